@@ -1,0 +1,1 @@
+"""Bundled experiments: every `.toml` file here runs by its name."""

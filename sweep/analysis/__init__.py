@@ -1,0 +1,1 @@
+"""Regime maps, claims, sensitivity, plots and the xarray accessor."""

@@ -1,0 +1,1 @@
+"""Testing what a paper says against what its model does."""

@@ -1,0 +1,1 @@
+"""Chunks, the zarr store, resuming, devices, shards and Dask."""

@@ -1,0 +1,68 @@
+"""Errors that name the cause and the fix, and the small checks that raise them."""
+
+import difflib
+import math
+from collections.abc import Iterable, Mapping
+from numbers import Integral, Real
+from typing import Any
+
+
+class InputError(ValueError):
+    """Something the user gave is wrong. The message says what, and how to mend it."""
+
+
+def suggestion(name: object, valid: Iterable[str]) -> str:
+    choices = {choice.lower(): choice for choice in valid}
+    nearest = difflib.get_close_matches(str(name).lower(), choices, n=1, cutoff=0.5)
+    listing = f"Choose from: {', '.join(valid)}." if choices else "There are none to choose from."
+    return f"Did you mean {choices[nearest[0]]!r}? {listing}" if nearest else listing
+
+
+def require_known(kind: str, names: Iterable[Any], valid: Iterable[str]) -> None:
+    choices = list(valid)
+    for name in names:
+        if name not in choices:
+            raise InputError(f"Unknown {kind} {name!r}. {suggestion(name, choices)}")
+
+
+def as_table(
+    what: str, value: Any, keys: Iterable[str] | None = None, required: Iterable[str] = ()
+) -> dict[str, Any]:
+    if not isinstance(value, Mapping):
+        raise InputError(f"{what} must be a table of names and values, not {_brief(value)}.")
+    if keys is not None:
+        require_known(f"key in {what}:", value, keys)
+    for key in required:
+        if key not in value:
+            raise InputError(f"{what} has no {key!r}. Add it.")
+    return dict(value)
+
+
+def as_number(what: str, value: Any) -> float:
+    number = value.item() if getattr(value, "shape", None) == () else value
+    if isinstance(number, bool) or not isinstance(number, Real) or not math.isfinite(number):
+        raise InputError(f"{what} must be a finite number, not {_brief(value)}.")
+    return float(number)
+
+
+def as_count(what: str, value: Any, least: int = 1) -> int:
+    whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+    if isinstance(value, bool) or not whole or value < least:
+        raise InputError(f"{what} must be a whole number of at least {least}, not {_brief(value)}.")
+    return int(value)
+
+
+def as_names(what: str, value: Any) -> tuple[str, ...]:
+    """A lone string counts as one name, since `("i")` is an easy slip for `("i",)`."""
+    names = tuple(value) if isinstance(value, Iterable) and not isinstance(value, str) else (value,)
+    if not all(isinstance(name, str) and name for name in names):
+        raise InputError(f"{what} must be a list of names, not {_brief(value)}.")
+    for name in names:
+        if names.count(name) > 1:
+            raise InputError(f"{what} lists {name!r} twice. Remove or rename one.")
+    return names
+
+
+def _brief(value: Any) -> str:
+    text = repr(value)
+    return text if len(text) <= 80 else f"{text[:77]}..."

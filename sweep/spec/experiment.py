@@ -1,0 +1,194 @@
+"""An experiment: a model, a parameter space, starts and settings. In Python or from a TOML file."""
+
+import os
+import tomllib
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .errors import InputError, as_names, as_table, require_known, suggestion
+from .limits import require_within
+from .loading import builtin_names, bundled_experiments, find_model, require_file
+from .model import Model, has_r0, scalar_names, with_defaults
+from .parameter import require_allowed
+from .solver import Solver, as_solver
+from .space import Grid, Space, Table, as_grid, as_sample, point_count
+from .starts import Starts, as_starts
+from .table import read_table, table_from_columns
+from .text import decode, read_bytes
+
+_KEYS = ("model", "parameters", "grid", "sample", "table", "starts", "solver", "store")
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """An experiment with everything loaded, checked and filled in."""
+
+    model: Model
+    fixed: dict[str, Any]
+    space: Space
+    starts: Starts
+    solver: Solver
+    add: tuple[str, ...] = ()
+    drop: tuple[str, ...] = ()
+
+    @property
+    def via(self) -> str | None:
+        return self.space.via if isinstance(self.space, Grid) else None
+
+    def rows(self, varied: Mapping[str, np.ndarray]) -> np.ndarray:
+        """The engine's form of some points: a row per sweepable parameter."""
+        names = scalar_names(self.model)
+        rows = np.empty((len(names), max(map(len, varied.values()), default=1)))
+        for at, name in enumerate(names):
+            rows[at] = varied.get(name, self.fixed[name])
+        return rows
+
+    def describe(self) -> dict[str, Any]:
+        varied = [*self.space.ranges, self.via]
+        return {
+            "model": self.model.name,
+            "parameters": {name: np.asarray(v).tolist() for name, v in self.fixed.items() if name not in varied},
+            **self.space.describe(),
+            "starts": self.starts.describe(),
+            "solver": asdict(self.solver),
+            "store": {"add": sorted(self.add), "drop": sorted(self.drop)},
+        }
+
+
+class Experiment:
+    """What to sweep. The arguments take the same forms as the keys of an experiment file.
+
+    Args:
+        model: A `sweep.Model`, a built-in's name or a `.py` file.
+        grid: Per axis, its values or `{"from": ..., "to": ..., "points": ..., "scale": ...}`.
+        parameters: Fixed values; the rest keep their defaults.
+        starts: A count, a list of `{state: value}`, or `{"count": ..., "seed": ...}`.
+        sample: In place of `grid`: `{"count": ..., "over": {name: {"from": ..., "to": ...}}}`.
+        table: In place of `grid`: a file, a DataFrame or a dict of columns, with a row per point.
+        solver: Any of `method`, `rtol`, `atol`, `max_steps` and `precision`.
+        store: `{"add": [...], "drop": [...]}`, the variables to keep or leave out.
+    """
+
+    def __init__(
+        self,
+        model: Model | str | os.PathLike[str],
+        grid: Mapping[str, Any] | None = None,
+        parameters: Mapping[str, Any] | None = None,
+        starts: int | Sequence[Mapping[str, Any]] | Mapping[str, Any] = 16,
+        *,
+        sample: Mapping[str, Any] | None = None,
+        table: Any = None,
+        solver: Mapping[str, Any] | None = None,
+        store: Mapping[str, Any] | None = None,
+    ) -> None:
+        given = (model, parameters, grid, sample, table, starts, solver, store)
+        self._plan = _plan({key: value for key, value in zip(_KEYS, given, strict=True) if value is not None}, Path())
+
+    def __repr__(self) -> str:
+        return f"<Experiment on {self._plan.model!r}: {self._plan.space.sizes} x {self._plan.starts.count} starts>"
+
+
+ExperimentLike = Experiment | str | os.PathLike[str]
+
+
+def load_plan(experiment: ExperimentLike) -> Plan:
+    """From an `Experiment`, a file or a bundled name."""
+    if isinstance(experiment, Experiment):
+        return experiment._plan
+    if not isinstance(experiment, str | os.PathLike):
+        raise InputError(f"Expected a sweep.Experiment, a file or a bundled name, not {experiment!r}.")
+    path = _locate(os.fspath(experiment))
+    text, _ = decode(read_bytes(path, "bytes in an experiment file"), path)
+    try:
+        settings = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not valid TOML: {error}.{_toml_hint(text)}") from None
+    return _plan(as_table(str(path), settings, _KEYS, ("model",)), path.parent)
+
+
+def _toml_hint(text: str) -> str:
+    if any(mark in text for mark in "\u201c\u201d\u2018\u2019\u00a0"):
+        return " It has curly quotes or no-break spaces: replace them with plain ones."
+    return " Put text in quotes, and write decimals as 0.5."
+
+
+def _locate(name: str) -> Path:
+    path, bundled = Path(name).expanduser(), bundled_experiments()
+    if name in bundled and not path.is_file():
+        return bundled[name]
+    if name in builtin_names() or path.suffix == ".py":
+        raise InputError(
+            f"{name!r} is a model, not an experiment. Write an experiment file with model = \"{name}\", "
+            f"or run a bundled one. {suggestion(name, bundled)}"
+        )
+    if not path.is_file() and not path.suffix and len(path.parts) <= 1:
+        raise InputError(f"{name!r} is neither a file nor a bundled experiment. {suggestion(name, bundled)}")
+    require_file("experiment file", path)
+    return path
+
+
+def _plan(settings: dict[str, Any], folder: Path) -> Plan:
+    model = find_model(settings["model"], folder)
+    if isinstance(given := settings.get("parameters"), Mapping) and "table" in given.keys() - model.parameters:
+        raise InputError("`table` is under [parameters]. Move it to the top of the file, beside `model`.")
+    fixed = with_defaults(model, given)
+    store = as_table("[store]", settings.get("store", {}), ("add", "drop"))
+    plan = Plan(
+        model,
+        fixed,
+        _space(settings, model, folder),
+        as_starts(settings.get("starts", 16), model),
+        as_solver(settings.get("solver")),
+        *(as_names(f"[store] {key}", store.get(key, ())) for key in ("add", "drop")),
+    )
+    _require_sweepable(plan)
+    require_within("pairs", point_count(plan.space) * plan.starts.count, "Use fewer points or starts.")
+    return plan
+
+
+def _space(settings: dict[str, Any], model: Model, folder: Path) -> Space:
+    kinds = [kind for kind in ("grid", "sample", "table") if kind in settings]
+    if len(kinds) > 1:
+        raise InputError(f"The experiment has {' and '.join(kinds)}. Keep one.")
+    if "grid" in kinds:
+        return as_grid(settings["grid"])
+    if "sample" in kinds:
+        return as_sample(settings["sample"])
+    return Table(_columns(settings["table"], model, folder) if kinds else {})
+
+
+def _columns(table: Any, model: Model, folder: Path) -> dict[str, np.ndarray]:
+    if isinstance(table, str | os.PathLike):
+        table = {"path": table}
+    if isinstance(table, Mapping) and isinstance(table.get("path"), str | os.PathLike):
+        file = as_table("table", table, ("path", "encoding"))
+        path = folder / Path(file["path"]).expanduser()
+        require_file("table", path)
+        return read_table(path, scalar_names(model), file.get("encoding") and str(file["encoding"]))
+    if not hasattr(table, "keys"):
+        raise InputError(f"table must be a file's name or a table of columns, not {table!r}.")
+    return table_from_columns(table, scalar_names(model))
+
+
+def _require_sweepable(plan: Plan) -> None:
+    model, ranges = plan.model, dict(plan.space.ranges)
+    if plan.via is not None:
+        require_known("parameter in `via`:", [plan.via], scalar_names(model))
+        if not has_r0(model):
+            raise InputError("r0 is an axis, but the model has no R0. Give it `new_infections` or `r0`.")
+        if plan.via in ranges:
+            raise InputError(f"{plan.via!r} is solved for to give r0, so it cannot be an axis too. Remove one.")
+        if ranges.pop("r0").low < 0:
+            raise InputError("The r0 axis has a negative value. Start it at 0 or above.")
+    for name, span in ranges.items():
+        if name == "r0" and name not in model.parameters:
+            example = model.contact_rate or "beta"
+            raise InputError(f'r0 can be a [grid] axis if it names the parameter to solve for: via = "{example}".')
+        if name in model.parameters and name not in scalar_names(model):
+            raise InputError(f"{name!r} is an array, so it cannot be swept. Sweep a number that multiplies it.")
+        require_known("parameter", [name], model.parameters)
+        require_allowed(f"Parameter {name!r}", model.parameters[name], [span.low, span.high])

@@ -1,0 +1,48 @@
+"""The `y` and `p` that a model's functions receive."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import jax
+
+from .errors import suggestion
+
+
+@jax.tree_util.register_pytree_node_class
+class Record:
+    """Values by attribute, by name (`p["lambda"]`) or by position. It unpacks in order."""
+
+    __slots__ = ("_kind", "_names", "_values")
+
+    def __init__(self, kind: str, names: Iterable[str], values: Iterable[Any]) -> None:
+        self._kind, self._names, self._values = kind, tuple(names), tuple(values)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        if name not in self._names:
+            raise AttributeError(f"there is no {self._kind} {name!r}. {suggestion(name, self._names)}")
+        return self._values[self._names.index(name)]
+
+    def __getitem__(self, key: Any) -> Any:
+        return self.__getattr__(key) if isinstance(key, str) else self._values[key]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def __repr__(self) -> str:
+        return f"{self._kind}s({', '.join(f'{name}={value}' for name, value in as_dict(self).items())})"
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[str, tuple[str, ...]]]:
+        return self._values, (self._kind, self._names)
+
+    @classmethod
+    def tree_unflatten(cls, shape: tuple[str, tuple[str, ...]], values: Iterable[Any]) -> "Record":
+        return cls(*shape, values)
+
+
+def as_dict(record: Record) -> dict[str, Any]:
+    return dict(zip(record._names, record._values, strict=True))

@@ -1,0 +1,93 @@
+"""Initial conditions. The engine holds them as shares of each state's scale."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .equations import Equations
+from .errors import InputError, as_count, as_table, require_known
+from .limits import require_within
+from .model import Model, state_shapes
+from .parameter import as_array
+
+
+@dataclass(frozen=True, eq=False)
+class Starts:
+    count: int
+    seed: int = 0
+    # Listed starts, a column each, in the model's own units.
+    values: np.ndarray | None = None
+
+    def describe(self) -> dict[str, Any]:
+        if self.values is None:
+            return {"count": self.count, "seed": self.seed}
+        return {"values": self.values.T.tolist()}
+
+    def shares(self, equations: Equations, scale: np.ndarray) -> np.ndarray:
+        if self.values is None:
+            uniform = 1 - np.random.default_rng(self.seed).random((self.count, len(scale))).T
+            return onto_domain(equations, uniform, -np.log(uniform))
+        shares = self.values / scale[:, None]
+        for rows in equations.simplices:
+            sums = shares[rows].sum(axis=0)
+            for at in np.flatnonzero(abs(sums - 1) > 1e-4):
+                raise InputError(
+                    f"In start {at + 1}, {' + '.join(equations.labels[row] for row in rows)} is "
+                    f"{sums[at] * scale[rows[0]]:.9g}, but the model's total is {scale[rows[0]]:.9g}. Make them agree."
+                )
+            shares[rows] /= sums
+        return shares
+
+
+def onto_domain(equations: Equations, uniform: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """States from `uniform` within a Box, and in proportion to `weights` within a Simplex."""
+    shares = equations.lowest[:, None] + (1 - equations.lowest[:, None]) * uniform
+    for rows in equations.simplices:
+        shares[rows] = weights[rows] / weights[rows].sum(axis=0)
+    return shares
+
+
+def as_starts(starts: Any, model: Model) -> Starts:
+    if isinstance(starts, list | tuple):
+        starts = {"values": starts}
+    elif not isinstance(starts, Mapping):
+        starts = {"count": starts}
+    table = as_table("[starts]", starts, ("count", "seed", "values"))
+    if "values" not in table:
+        count = as_count("[starts] count", table.get("count", 16))
+        require_within("starts", count, "Lower the count.")
+        return Starts(count, as_count("[starts] seed", table.get("seed", 0), 0))
+    if len(table) > 1:
+        raise InputError("[starts] has both `values` and `count` or `seed`. Keep one kind.")
+    listed = table["values"]
+    if not isinstance(listed, list | tuple) or not listed:
+        raise InputError("[starts] values must be a list of starts, each a table with every state's value.")
+    require_within("starts", len(listed), "List fewer.")
+    columns = [_as_column(f"start {at}", start, model) for at, start in enumerate(listed, start=1)]
+    return Starts(len(columns), values=np.stack(columns, axis=1))
+
+
+def require_states(what: str, start: Any, model: Model) -> dict[str, Any]:
+    table = as_table(what, start)
+    require_known(f"state in {what}:", table, model.states)
+    return as_table(what, table, required=model.states)
+
+
+def as_state_value(what: str, name: str, value: Any) -> np.ndarray:
+    array = as_array(f"{name!r} in {what}", value)
+    if (array < 0).any():
+        raise InputError(f"{name!r} is {array.min():g} in {what}, but a compartment cannot be negative.")
+    return array
+
+
+def _as_column(what: str, start: Any, model: Model) -> np.ndarray:
+    table = require_states(what, start, model)
+    parts = []
+    for name, shape in state_shapes(model).items():
+        value = as_state_value(what, name, table[name])
+        if value.shape not in ((), shape):
+            raise InputError(f"{name!r} in {what} has shape {value.shape}, but the state has shape {shape}.")
+        parts.append(np.broadcast_to(value, shape).ravel())
+    return np.concatenate(parts)
