@@ -27,7 +27,8 @@ _ADVICE = {
         "NumPy cannot work on a traced value. Use jax.numpy: jnp.exp for np.exp, jnp.array for np.array."
     ),
     jax.errors.ConcretizationTypeError: (
-        "float(), int() and the math module cannot work on a traced value. Use jax.numpy: jnp.exp for math.exp."
+        "float(), int() and the math module cannot work on a traced value. "
+        "Use jax.numpy: jnp.exp for math.exp."
     ),
 }
 
@@ -67,7 +68,11 @@ def blaming(function: Callable[..., Any] | Path) -> Iterator[None]:
         place = _place(error.filename or str(function), error.lineno, error.text or "")
         raise _ModelError(f"{place}\nSyntaxError: {error.msg}.") from error
     except (Exception, SystemExit) as error:
-        frames = [frame for frame in traceback.extract_tb(error.__traceback__) if not is_library_file(frame.filename)]
+        frames = [
+            frame
+            for frame in traceback.extract_tb(error.__traceback__)
+            if not is_library_file(frame.filename)
+        ]
         if frames:
             place = _place(frames[-1].filename, frames[-1].lineno, frames[-1].line or "")
         else:

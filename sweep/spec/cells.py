@@ -40,7 +40,9 @@ def read_cells(path: Path, is_name: Callable[[str], bool], encoding: str | None)
         return (filled or sheets)[0]
     text, guessed = decode(data, path, encoding)
     try:
-        delimiter = max(_DELIMITERS, key=lambda mark: _fit(list(islice(_split(text, mark), _PREAMBLE)), is_name))
+        delimiter = max(
+            _DELIMITERS, key=lambda mark: _fit(list(islice(_split(text, mark), _PREAMBLE)), is_name)
+        )
         cells = _from_header(list(_split(text, delimiter)), is_name)
     except csv.Error as error:
         raise InputError(f"{path} is not a readable table: {error}. Check its quotes.") from None
@@ -65,7 +67,10 @@ def _sheets(data: bytes, path: Path) -> list[list[Row]]:
             sheet.reset_dimensions()  # Some programs declare the wrong size, which would drop rows.
         return [
             [
-                (number, ["" if cell is None else cell.strip() if isinstance(cell, str) else cell for cell in row])
+                (
+                    number,
+                    ["" if cell is None else cell.strip() if isinstance(cell, str) else cell for cell in row],
+                )
                 for number, row in enumerate(sheet.iter_rows(values_only=True), start=1)
             ]
             for sheet in book.worksheets
@@ -73,7 +78,9 @@ def _sheets(data: bytes, path: Path) -> list[list[Row]]:
     except InputError:
         raise
     except Exception as error:  # openpyxl raises many kinds
-        raise InputError(f"{path} is not a readable .xlsx workbook ({error}). Save it again, or as CSV.") from None
+        raise InputError(
+            f"{path} is not a readable .xlsx workbook ({error}). Save it again, or as CSV."
+        ) from None
 
 
 def _header_score(cells: list[Any], is_name: Callable[[str], bool]) -> int:
@@ -96,7 +103,9 @@ def _has_number(cells: list[Any]) -> bool:
 
 def _fit(rows: list[Row], is_name: Callable[[str], bool]) -> tuple[int, int]:
     cells = _from_header(rows, is_name)
-    return _header_score(cells.header, is_name), len(cells.header) * _has_number(cells.rows[0][1] if cells.rows else [])
+    return _header_score(cells.header, is_name), len(cells.header) * _has_number(
+        cells.rows[0][1] if cells.rows else []
+    )
 
 
 def _from_header(rows: list[Row], is_name: Callable[[str], bool]) -> Cells:

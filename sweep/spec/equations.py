@@ -133,9 +133,13 @@ class Equations:
         given = result if isinstance(result, Mapping) else self._by_position(function, result, names)
         for name in given:
             if name not in names:
-                raise refuse(function, f"It returns {name!r}, which has no place here. {suggestion(name, names)}", name)
+                raise refuse(
+                    function, f"It returns {name!r}, which has no place here. {suggestion(name, names)}", name
+                )
         if complete and (missing := [name for name in names if name not in given]):
-            raise refuse(function, f"It returns no rate for {', '.join(map(repr, missing))}. Add one for each state.")
+            raise refuse(
+                function, f"It returns no rate for {', '.join(map(repr, missing))}. Add one for each state."
+            )
         return tuple(self._shaped(function, name, given.get(name, 0.0)) for name in self.shapes)
 
     def _by_position(self, function: Callable[..., Any], result: Any, names: Sequence[str]) -> dict[str, Any]:
@@ -151,7 +155,8 @@ class Equations:
                 if len(result) == len(order):
                     return {name: result[list(order).index(name)] for name in names}
         raise refuse(
-            function, f"It must return a value for each of {', '.join(names)}: a dict, or a tuple in that order."
+            function,
+            f"It must return a value for each of {', '.join(names)}: a dict, or a tuple in that order.",
         )
 
     def _shaped(self, function: Callable[..., Any], name: str, value: Any) -> Any:

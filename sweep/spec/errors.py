@@ -12,6 +12,7 @@ class InputError(ValueError):
 
 
 def suggestion(name: object, valid: Iterable[str]) -> str:
+    valid = list(valid)
     choices = {choice.lower(): choice for choice in valid}
     nearest = difflib.get_close_matches(str(name).lower(), choices, n=1, cutoff=0.5)
     listing = f"Choose from: {', '.join(valid)}." if choices else "There are none to choose from."
@@ -40,7 +41,7 @@ def as_table(
 
 def as_number(what: str, value: Any) -> float:
     number = value.item() if getattr(value, "shape", None) == () else value
-    if isinstance(number, bool) or not isinstance(number, Real) or not math.isfinite(number):
+    if isinstance(number, bool) or not isinstance(number, Real) or not _is_finite(number):
         raise InputError(f"{what} must be a finite number, not {_brief(value)}.")
     return float(number)
 
@@ -61,6 +62,13 @@ def as_names(what: str, value: Any) -> tuple[str, ...]:
         if names.count(name) > 1:
             raise InputError(f"{what} lists {name!r} twice. Remove or rename one.")
     return names
+
+
+def _is_finite(number: Real) -> bool:
+    try:
+        return math.isfinite(number)
+    except OverflowError:
+        return False
 
 
 def _brief(value: Any) -> str:

@@ -51,7 +51,9 @@ class Plan:
         varied = [*self.space.ranges, self.via]
         return {
             "model": self.model.name,
-            "parameters": {name: np.asarray(v).tolist() for name, v in self.fixed.items() if name not in varied},
+            "parameters": {
+                name: np.asarray(v).tolist() for name, v in self.fixed.items() if name not in varied
+            },
             **self.space.describe(),
             "starts": self.starts.describe(),
             "solver": asdict(self.solver),
@@ -86,10 +88,13 @@ class Experiment:
         store: Mapping[str, Any] | None = None,
     ) -> None:
         given = (model, parameters, grid, sample, table, starts, solver, store)
-        self._plan = _plan({key: value for key, value in zip(_KEYS, given, strict=True) if value is not None}, Path())
+        self._plan = _plan(
+            {key: value for key, value in zip(_KEYS, given, strict=True) if value is not None}, Path()
+        )
 
     def __repr__(self) -> str:
-        return f"<Experiment on {self._plan.model!r}: {self._plan.space.sizes} x {self._plan.starts.count} starts>"
+        plan = self._plan
+        return f"<Experiment on {plan.model!r}: {plan.space.sizes} x {plan.starts.count} starts>"
 
 
 ExperimentLike = Experiment | str | os.PathLike[str]
@@ -122,7 +127,7 @@ def _locate(name: str) -> Path:
         return bundled[name]
     if name in builtin_names() or path.suffix == ".py":
         raise InputError(
-            f"{name!r} is a model, not an experiment. Write an experiment file with model = \"{name}\", "
+            f'{name!r} is a model, not an experiment. Write an experiment file with model = "{name}", '
             f"or run a bundled one. {suggestion(name, bundled)}"
         )
     if not path.is_file() and not path.suffix and len(path.parts) <= 1:
@@ -133,7 +138,10 @@ def _locate(name: str) -> Path:
 
 def _plan(settings: dict[str, Any], folder: Path) -> Plan:
     model = find_model(settings["model"], folder)
-    if isinstance(given := settings.get("parameters"), Mapping) and "table" in given.keys() - model.parameters:
+    if (
+        isinstance(given := settings.get("parameters"), Mapping)
+        and "table" in given.keys() - model.parameters
+    ):
         raise InputError("`table` is under [parameters]. Move it to the top of the file, beside `model`.")
     fixed = with_defaults(model, given)
     store = as_table("[store]", settings.get("store", {}), ("add", "drop"))
@@ -181,14 +189,20 @@ def _require_sweepable(plan: Plan) -> None:
         if not has_r0(model):
             raise InputError("r0 is an axis, but the model has no R0. Give it `new_infections` or `r0`.")
         if plan.via in ranges:
-            raise InputError(f"{plan.via!r} is solved for to give r0, so it cannot be an axis too. Remove one.")
+            raise InputError(
+                f"{plan.via!r} is solved for to give r0, so it cannot be an axis too. Remove one."
+            )
         if ranges.pop("r0").low < 0:
             raise InputError("The r0 axis has a negative value. Start it at 0 or above.")
     for name, span in ranges.items():
         if name == "r0" and name not in model.parameters:
             example = model.contact_rate or "beta"
-            raise InputError(f'r0 can be a [grid] axis if it names the parameter to solve for: via = "{example}".')
+            raise InputError(
+                f'r0 can be a [grid] axis if it names the parameter to solve for: via = "{example}".'
+            )
         if name in model.parameters and name not in scalar_names(model):
-            raise InputError(f"{name!r} is an array, so it cannot be swept. Sweep a number that multiplies it.")
+            raise InputError(
+                f"{name!r} is an array, so it cannot be swept. Sweep a number that multiplies it."
+            )
         require_known("parameter", [name], model.parameters)
         require_allowed(f"Parameter {name!r}", model.parameters[name], [span.low, span.high])

@@ -64,7 +64,9 @@ def _from_file(path: Path, name: str) -> Model:
     models = {key: value for key, value in vars(module).items() if isinstance(value, Model)}
     if name not in models:
         hint = f"It has {', '.join(models)}: write '{path.name}:{next(iter(models))}'." if models else ""
-        raise InputError(f"{path} has no sweep.Model called {name!r}. {hint or 'Add `model = sweep.Model(...)`.'}")
+        raise InputError(
+            f"{path} has no sweep.Model called {name!r}. {hint or 'Add `model = sweep.Model(...)`.'}"
+        )
     model = models[name]
     return model if model.name else dataclasses.replace(model, name=path.stem if name == "model" else name)
 

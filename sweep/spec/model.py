@@ -70,7 +70,9 @@ class Model:
                 raise InputError(f"{role} must be a function, not {function!r}.")
 
     def __repr__(self) -> str:
-        return f"<Model {self.name!r}: states {', '.join(self.states)}; parameters {', '.join(self.parameters)}>"
+        return (
+            f"<Model {self.name!r}: states {', '.join(self.states)}; parameters {', '.join(self.parameters)}>"
+        )
 
 
 def _as_states(states: Any) -> tuple[str, ...] | dict[str, int | None]:

@@ -8,7 +8,11 @@ import numpy as np
 
 from .errors import InputError, as_number, require_known
 
-_NAMED_RANGES = {"positive": (math.ulp(0.0), math.inf), "nonnegative": (0.0, math.inf), "fraction": (0.0, 1.0)}
+_NAMED_RANGES = {
+    "positive": (math.ulp(0.0), math.inf),
+    "nonnegative": (0.0, math.inf),
+    "fraction": (0.0, 1.0),
+}
 
 
 @dataclass(frozen=True, eq=False)

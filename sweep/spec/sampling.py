@@ -15,7 +15,9 @@ def unit_points(method: str, seed: int, count: int, dimensions: int, start: int,
     if method == "random":
         return uniform
     keys = np.random.SeedSequence(seed).generate_state(dimensions, np.uint64)
-    strata = np.stack([_shuffled(np.arange(start, stop, dtype=np.uint64), count, key) for key in keys], axis=1)
+    strata = np.stack(
+        [_shuffled(np.arange(start, stop, dtype=np.uint64), count, key) for key in keys], axis=1
+    )
     return (strata + uniform) / count
 
 

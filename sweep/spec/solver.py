@@ -24,15 +24,21 @@ class Solver:
 
 
 def as_solver(settings: Any) -> Solver:
-    table = as_table("[solver]", {} if settings is None else settings, [field.name for field in fields(Solver)])
+    table = as_table(
+        "[solver]", {} if settings is None else settings, [field.name for field in fields(Solver)]
+    )
     method = table.get("method", Solver.method)
     method = next((name for name in EXPLICIT + IMPLICIT if name.lower() == str(method).lower()), method)
     require_known("solver method", [method], EXPLICIT + IMPLICIT)
     precision = table.get("precision", Solver.precision)
     require_known("precision", [precision], ("float64", "float32"))
-    rtol, atol = (as_number(f"[solver] {name}", table.get(name, getattr(Solver, name))) for name in ("rtol", "atol"))
+    rtol, atol = (
+        as_number(f"[solver] {name}", table.get(name, getattr(Solver, name))) for name in ("rtol", "atol")
+    )
     if not 1e-14 <= rtol < 1 or not 0 < atol < 1:
-        raise InputError(f"[solver] needs 1e-14 <= rtol < 1 and 0 < atol < 1, but has rtol={rtol:g}, atol={atol:g}.")
+        raise InputError(
+            f"[solver] needs 1e-14 <= rtol < 1 and 0 < atol < 1, but has rtol={rtol:g}, atol={atol:g}."
+        )
     if precision == "float32" and rtol < 1e-7:
         raise InputError(f"float32 cannot reach rtol={rtol:g}. Use at least 1e-7, or float64.")
     max_steps = as_count("[solver] max_steps", table.get("max_steps", Solver.max_steps))

@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -24,7 +24,8 @@ class Range:
 
     def at(self, unit: np.ndarray) -> np.ndarray:
         if self.log:
-            return np.clip(self.low * (self.high / self.low) ** unit, *sorted((self.low, self.high)))
+            least, most = sorted((self.low, self.high))
+            return np.clip(self.low * (self.high / self.low) ** unit, least, most)
         return self.low + (self.high - self.low) * unit
 
     def describe(self) -> dict[str, Any]:
@@ -113,7 +114,9 @@ class Table:
     @property
     def ranges(self) -> dict[str, Range]:
         numeric = {name: values for name, values in self.coordinates.items() if values.dtype != object}
-        return {name: _extent(values, 0 < 100 * values.min() <= values.max()) for name, values in numeric.items()}
+        return {
+            name: _extent(values, 0 < 100 * values.min() <= values.max()) for name, values in numeric.items()
+        }
 
     def points(self, region: Region) -> dict[str, np.ndarray]:
         return {name: values[region] for name, values in self.coordinates.items() if values.dtype != object}
@@ -134,11 +137,15 @@ def point_count(space: Space) -> int:
 def as_grid(axes: Any) -> Grid:
     table = as_table("[grid]", axes)
     if not table:
-        raise InputError("[grid] is empty. Give it an axis, such as beta = { from = 0.1, to = 1, points = 100 }.")
+        raise InputError(
+            "[grid] is empty. Give it an axis, such as beta = { from = 0.1, to = 1, points = 100 }."
+        )
     require_within("axes", len(table), "Use [sample] to vary many parameters.")
     built = {name: _as_axis(name, axis) for name, axis in table.items()}
     via = table["r0"].get("via") if isinstance(table.get("r0"), Mapping) else None
-    return Grid({name: axis[0] for name, axis in built.items()}, {name: axis[1] for name, axis in built.items()}, via)
+    return Grid(
+        {name: axis[0] for name, axis in built.items()}, {name: axis[1] for name, axis in built.items()}, via
+    )
 
 
 def as_sample(settings: Any) -> Sample:
@@ -150,7 +157,9 @@ def as_sample(settings: Any) -> Sample:
     if not over:
         raise InputError("[sample.over] is empty. Give it a range, such as beta = { from = 0.1, to = 1 }.")
     ranges = {name: _as_range(f"[sample.over] {name}", span, ()) for name, span in over.items()}
-    return Sample(count, ranges, table.get("method", "sobol"), as_count("[sample] seed", table.get("seed", 0), 0))
+    return Sample(
+        count, ranges, table.get("method", "sobol"), as_count("[sample] seed", table.get("seed", 0), 0)
+    )
 
 
 def _as_range(what: str, span: Any, other_keys: tuple[str, ...]) -> Range:
@@ -172,7 +181,11 @@ def _as_axis(name: str, axis: Any) -> tuple[np.ndarray, Range]:
         values, log = _spaced(span, points), span.log
     else:
         listed = as_table(what, axis, ("values", *via))["values"] if isinstance(axis, Mapping) else axis
-        require_within("points on one axis", len(listed) if np.iterable(listed) else 1, f"Give {name} fewer.")
+        require_within(
+            "points on one axis",
+            len(listed) if isinstance(listed, Sized) and np.iterable(listed) else 1,
+            f"Give {name} fewer.",
+        )
         values = np.atleast_1d(as_array(what, listed))
         if values.ndim != 1 or not values.size:
             raise InputError(f"{what} must be a flat list with at least one value.")

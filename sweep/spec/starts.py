@@ -35,7 +35,8 @@ class Starts:
             for at in np.flatnonzero(abs(sums - 1) > 1e-4):
                 raise InputError(
                     f"In start {at + 1}, {' + '.join(equations.labels[row] for row in rows)} is "
-                    f"{sums[at] * scale[rows[0]]:.9g}, but the model's total is {scale[rows[0]]:.9g}. Make them agree."
+                    f"{sums[at] * scale[rows[0]]:.9g}, but the model's total is {scale[rows[0]]:.9g}. "
+                    "Make them agree."
                 )
             shares[rows] /= sums
         return shares

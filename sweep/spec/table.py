@@ -27,8 +27,8 @@ def read_table(path: Path, parameters: Sequence[str], encoding: str | None = Non
     texts = [text for name, column in columns.items() if column.dtype == object for text in (name, *column)]
     if cells.guessed_encoding and (odd := [text for text in texts if not text.isascii()]):
         warnings.warn(
-            f"{path} is not UTF-8, so it was read as Windows-1252, giving {odd[0]!r}. If that is wrong, write "
-            f'table = {{ path = "{path.name}", encoding = "cp1250" }} with the right code page.',
+            f"{path} is not UTF-8, so it was read as Windows-1252, giving {odd[0]!r}. If that is wrong, "
+            f'write table = {{ path = "{path.name}", encoding = "cp1250" }} with the right code page.',
             stacklevel=2,
         )
     return columns
@@ -44,7 +44,9 @@ def table_from_columns(columns: Mapping[str, Any], parameters: Sequence[str]) ->
 
 
 def _match(heading: str, parameters: Sequence[str]) -> str | None:
-    heading = "".join(letter for letter in heading if unicodedata.category(letter) != "Cf").lstrip("# ").strip()
+    heading = (
+        "".join(letter for letter in heading if unicodedata.category(letter) != "Cf").lstrip("# ").strip()
+    )
     if heading in parameters:
         return heading
     alike = [name for name in parameters if name.lower() == heading.lower()]
@@ -73,7 +75,9 @@ def _columns(cells: Cells, parameters: Sequence[str], source: str) -> dict[str, 
             raise InputError(f"{source} has two columns for {name!r}. Remove one.")
         columns[name] = values
     if not any(names):
-        raise InputError(f"{source} has no column named after a parameter. {suggestion(header[0], parameters)}")
+        raise InputError(
+            f"{source} has no column named after a parameter. {suggestion(header[0], parameters)}"
+        )
     return columns
 
 
@@ -86,7 +90,12 @@ def _full_header(cells: Cells, source: str) -> list[str]:
     first = [str(row[0]) for _, row in cells.rows]
     counts_rows = first == [str(number + 1) for number in range(len(first))]
     split_numbers = cells.delimiter == "," and not counts_rows and any(map(_NUMBER.fullmatch, first))
-    if set(widths) == {len(header) + 1} and cells.delimiter and not split_numbers and len(set(first)) == len(first):
+    if (
+        set(widths) == {len(header) + 1}
+        and cells.delimiter
+        and not split_numbers
+        and len(set(first)) == len(first)
+    ):
         return ["", *header]
     for (number, _), found in zip(cells.rows, widths, strict=True):
         if found > len(header) and cells.delimiter:

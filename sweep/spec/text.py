@@ -33,10 +33,14 @@ def decode(data: bytes, path: Path, encoding: str | None = None) -> tuple[str, b
     try:
         text = data.decode(declared or "utf-8")
     except LookupError:
-        raise InputError(f"Unknown encoding {encoding!r}. Use a name such as 'cp1250' or 'shift_jis'.") from None
+        raise InputError(
+            f"Unknown encoding {encoding!r}. Use a name such as 'cp1250' or 'shift_jis'."
+        ) from None
     except UnicodeDecodeError as error:
         if declared:
-            raise InputError(f"{path} is not valid {declared} at byte {error.start}. Save it as UTF-8.") from None
+            raise InputError(
+                f"{path} is not valid {declared} at byte {error.start}. Save it as UTF-8."
+            ) from None
         # Numbers and ASCII names read the same in every legacy code page.
         text, guessed = data.decode("cp1252", errors="replace"), True
     if "\0" in text:

@@ -1,0 +1,38 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint results bench
+
+# A million pairs, to a store and a picture.
+demo: $(VENV)/.installed
+	$(BIN)/sweep run demo -o demo.zarr
+	$(BIN)/sweep plot demo.zarr -o map.png
+
+test: $(VENV)/.installed-dev
+	$(BIN)/pytest -n 2
+
+lint: $(VENV)/.installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+results: $(VENV)/.installed
+	$(BIN)/python experiments/results/figures.py
+	$(BIN)/python experiments/results/claims.py
+
+# PARTS="plane stiff" runs only those.
+bench: $(VENV)/.installed-bench
+	$(BIN)/python experiments/benchmark/run.py $(PARTS)
+
+$(BIN)/pip:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.installed: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+# Building heyoka from source needs LLVM, so take the newest version that has a wheel.
+$(VENV)/.installed-%: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --only-binary heyoka --editable ".[$*]"
+	touch $@
