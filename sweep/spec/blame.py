@@ -39,6 +39,10 @@ def is_library_file(path: str) -> bool:
 
 def locate(function: Callable[..., Any], name: str | None = None) -> str:
     """The line of `function` that quotes `name`, or else its last `return`, or else its first."""
+    return _line_of(function, ([rf"[\"']{re.escape(str(name))}[\"']"] if name else []) + [r"\breturn\b"])
+
+
+def _line_of(function: Callable[..., Any], patterns: list[str]) -> str:
     function = inspect.unwrap(getattr(function, "func", function))
     code = getattr(function, "__code__", None)
     if code is None:
@@ -47,7 +51,6 @@ def locate(function: Callable[..., Any], name: str | None = None) -> str:
         lines, first = inspect.getsourcelines(function)
     except OSError:
         return _place(code.co_filename, code.co_firstlineno, "")
-    patterns = ([rf"[\"']{re.escape(name)}[\"']"] if name else []) + [r"\breturn\b"]
     hits = [at for pattern in patterns for at in reversed(range(len(lines))) if re.search(pattern, lines[at])]
     offset = hits[0] if hits else 0
     return _place(code.co_filename, first + offset, lines[offset])
@@ -68,16 +71,27 @@ def blaming(function: Callable[..., Any] | Path) -> Iterator[None]:
         place = _place(error.filename or str(function), error.lineno, error.text or "")
         raise _ModelError(f"{place}\nSyntaxError: {error.msg}.") from error
     except (Exception, SystemExit) as error:
-        frames = [
-            frame
-            for frame in traceback.extract_tb(error.__traceback__)
-            if not is_library_file(frame.filename)
-        ]
+        frames = list(filter(_is_users, traceback.extract_tb(error.__traceback__)))
         if frames:
             place = _place(frames[-1].filename, frames[-1].lineno, frames[-1].line or "")
         else:
             place = locate(function) if callable(function) else str(function)
         raise _ModelError(f"{place}\n{_explain(error)}") from error
+
+
+def require_arguments(function: Callable[..., Any], role: str, arguments: str) -> None:
+    try:
+        inspect.signature(function).bind(*arguments.split())
+    except ValueError:
+        pass  # It has no signature to read.
+    except TypeError:
+        problem = f"{role} takes ({arguments}). Give it those arguments."
+        raise _ModelError(f"{_line_of(function, [])}\n{problem}") from None
+
+
+def _is_users(frame: traceback.FrameSummary) -> bool:
+    generated_by_dataclass = (frame.filename, frame.name) == ("<string>", "__init__")
+    return not generated_by_dataclass and not is_library_file(frame.filename)
 
 
 class _ModelError(InputError):

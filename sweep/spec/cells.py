@@ -40,9 +40,7 @@ def read_cells(path: Path, is_name: Callable[[str], bool], encoding: str | None)
         return (filled or sheets)[0]
     text, guessed = decode(data, path, encoding)
     try:
-        delimiter = max(
-            _DELIMITERS, key=lambda mark: _fit(list(islice(_split(text, mark), _PREAMBLE)), is_name)
-        )
+        delimiter = max(_DELIMITERS, key=lambda mark: _fit(text[: 2**20], mark, is_name))
         cells = _from_header(list(_split(text, delimiter)), is_name)
     except csv.Error as error:
         raise InputError(f"{path} is not a readable table: {error}. Check its quotes.") from None
@@ -97,15 +95,21 @@ def _header_at(rows: list[Row], is_name: Callable[[str], bool]) -> int:
     return max(range(min(len(rows), _PREAMBLE)), key=rank)
 
 
+def _is_number(cell: Any) -> bool:
+    return re.fullmatch(r"[-+]?\d*[.,]?\d+([eE][-+]?\d+)?", str(cell)) is not None
+
+
 def _has_number(cells: list[Any]) -> bool:
-    return any(re.fullmatch(r"[-+.,\deE]*\d", str(cell)) for cell in cells)
+    return any(map(_is_number, cells))
 
 
-def _fit(rows: list[Row], is_name: Callable[[str], bool]) -> tuple[int, int]:
-    cells = _from_header(rows, is_name)
-    return _header_score(cells.header, is_name), len(cells.header) * _has_number(
-        cells.rows[0][1] if cells.rows else []
-    )
+def _fit(text: str, delimiter: str, is_name: Callable[[str], bool]) -> tuple[int, ...]:
+    """How well a delimiter explains the start of the text, best evidence first."""
+    cells = _from_header(list(islice(_split(text, delimiter), _PREAMBLE)), is_name)
+    named = [at for at, heading in enumerate(cells.header) if is_name(heading)]
+    rows = [row for _, row in cells.rows]
+    tidy = sum(len(row) == len(cells.header) and all(_is_number(row[at]) for at in named) for row in rows)
+    return len(named), tidy * bool(named), any(map(_has_number, rows)), delimiter != " ", len(cells.header)
 
 
 def _from_header(rows: list[Row], is_name: Callable[[str], bool]) -> Cells:
@@ -113,4 +117,7 @@ def _from_header(rows: list[Row], is_name: Callable[[str], bool]) -> Cells:
     if not filled:
         return Cells([], [])
     at = _header_at(filled, is_name)
-    return Cells([str(cell) for cell in filled[at][1]], filled[at + 1 :])
+    header, body = [str(cell) for cell in filled[at][1]], filled[at + 1 :]
+    # numpy.savetxt marks its header as a comment.
+    commented = header[0] == "#" and bool(body) and len(body[0][1]) == len(header) - 1
+    return Cells(header[commented:], body)

@@ -6,13 +6,14 @@
 import hashlib
 import math
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Literal
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from .blame import blaming, locate, refuse
@@ -191,7 +192,11 @@ class Equations:
         program = traced.lower(lowering_platforms=("cpu",)).as_text()
         self.has_float32 = "f32>" in program
         layout = (self.labels, self.infected.tolist(), self.names, [rows.tolist() for rows in self.simplices])
-        self.digest = hashlib.sha256(f"{program}{layout}{self.lowest.tolist()}".encode()).hexdigest()
+        digest = hashlib.sha256(f"{program}{layout}{self.lowest.tolist()}".encode())
+        # From jax 0.12 a large captured array is an argument of the program, and so not in its text.
+        for constant in _constants(traced.jaxpr):
+            digest.update(np.asarray(constant).tobytes())
+        self.digest = digest.hexdigest()
 
     def warn_of_float32(self) -> None:
         if self.has_float32:
@@ -200,6 +205,16 @@ class Equations:
                 "float64 run. Make it with numpy.array, or inside the function.",
                 stacklevel=2,
             )
+
+
+def _constants(program: Any) -> Iterator[Any]:
+    """The arrays that a jaxpr captures, at any depth."""
+    yield from getattr(program, "consts", ())
+    for step in program.eqns:
+        yield from (given.val for given in step.invars if isinstance(given, Literal))
+        for inner in jax.tree.leaves(step.params):
+            if hasattr(inner, "eqns"):
+                yield from _constants(inner)
 
 
 def one_value(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -1,6 +1,7 @@
 """An experiment: a model, a parameter space, starts and settings. In Python or from a TOML file."""
 
 import os
+import re
 import tomllib
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
@@ -111,14 +112,22 @@ def load_plan(experiment: ExperimentLike) -> Plan:
     try:
         settings = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path} is not valid TOML: {error}.{_toml_hint(text)}") from None
+        raise InputError(f"{path} is not valid TOML: {error}.{_toml_hint(text, str(error))}") from None
     return _plan(as_table(str(path), settings, _KEYS, ("model",)), path.parent)
 
 
-def _toml_hint(text: str) -> str:
-    if any(mark in text for mark in "\u201c\u201d\u2018\u2019\u00a0"):
-        return " It has curly quotes or no-break spaces: replace them with plain ones."
-    return " Put text in quotes, and write decimals as 0.5."
+def _toml_hint(text: str, error: str) -> str:
+    found = re.search(r"at line (\d+)", error)
+    line = text.split("\n")[int(found[1]) - 1].strip()[:200] if found else ""
+    if any(mark in line for mark in "\u201c\u201d\u2018\u2019\u00a0"):
+        fix = "It has curly quotes or no-break spaces: replace them with plain ones."
+    elif "\\" in line:
+        fix = "Write paths with forward slashes."
+    elif "twice" in error or "overwrite" in error:
+        fix = "Give each key and each [table] once."
+    else:
+        fix = "Write each line as key = value, with text in quotes and decimals as 0.5."
+    return f"\n    {line}\n{fix}" if line else f" {fix}"
 
 
 def _locate(name: str) -> Path:
@@ -145,11 +154,12 @@ def _plan(settings: dict[str, Any], folder: Path) -> Plan:
         raise InputError("`table` is under [parameters]. Move it to the top of the file, beside `model`.")
     fixed = with_defaults(model, given)
     store = as_table("[store]", settings.get("store", {}), ("add", "drop"))
+    starts = as_starts(settings.get("starts", 16), model)
     plan = Plan(
         model,
         fixed,
-        _space(settings, model, folder),
-        as_starts(settings.get("starts", 16), model),
+        _space(settings, model, folder, starts.count),
+        starts,
         as_solver(settings.get("solver")),
         *(as_names(f"[store] {key}", store.get(key, ())) for key in ("add", "drop")),
     )
@@ -158,12 +168,12 @@ def _plan(settings: dict[str, Any], folder: Path) -> Plan:
     return plan
 
 
-def _space(settings: dict[str, Any], model: Model, folder: Path) -> Space:
+def _space(settings: dict[str, Any], model: Model, folder: Path, starts: int) -> Space:
     kinds = [kind for kind in ("grid", "sample", "table") if kind in settings]
     if len(kinds) > 1:
         raise InputError(f"The experiment has {' and '.join(kinds)}. Keep one.")
     if "grid" in kinds:
-        return as_grid(settings["grid"])
+        return as_grid(settings["grid"], starts)
     if "sample" in kinds:
         return as_sample(settings["sample"])
     return Table(_columns(settings["table"], model, folder) if kinds else {})

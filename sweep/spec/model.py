@@ -6,11 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from .blame import require_arguments
 from .claim import Claim
 from .domain import as_domain
 from .errors import InputError, as_count, as_names, as_table, require_known
 from .limits import require_within
 from .parameter import Parameter, as_value, require_allowed
+
+_FUNCTIONS = {"rhs": "t, y, p", "new_infections": "t, y, p", "dfe": "p", "r0": "p", "prevalence": "y, p"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -64,9 +67,11 @@ class Model:
         require_known("state in infected:", self.infected, self.states)
         if self.contact_rate is not None:
             require_known("parameter in contact_rate:", [self.contact_rate], scalar_names(self))
-        for role in ("rhs", "new_infections", "dfe", "r0", "prevalence"):
+        for role, arguments in _FUNCTIONS.items():
             function = getattr(self, role)
-            if not callable(function) and (function is not None or role == "rhs"):
+            if callable(function):
+                require_arguments(function, role, arguments)
+            elif function is not None or role == "rhs":
                 raise InputError(f"{role} must be a function, not {function!r}.")
 
     def __repr__(self) -> str:

@@ -54,7 +54,8 @@ def as_array(what: str, values: Any) -> np.ndarray:
         array = np.asarray(values)
     except ValueError:
         raise InputError(f"{what} has rows of unequal length. Make them equal.") from None
-    if array.dtype.kind not in "iuf" or not np.isfinite(array).all():
+    hides_bool = isinstance(values, list | tuple) and bool in set(map(type, values))
+    if hides_bool or array.dtype.kind not in "iuf" or not np.isfinite(array).all():
         for value in np.asarray(values, dtype=object).ravel():
             as_number(f"Each value of {what}", value)
     return array.astype(float)

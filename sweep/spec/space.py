@@ -134,13 +134,15 @@ def point_count(space: Space) -> int:
     return math.prod(space.sizes.values())
 
 
-def as_grid(axes: Any) -> Grid:
+def as_grid(axes: Any, starts: int = 1) -> Grid:
     table = as_table("[grid]", axes)
     if not table:
         raise InputError(
             "[grid] is empty. Give it an axis, such as beta = { from = 0.1, to = 1, points = 100 }."
         )
     require_within("axes", len(table), "Use [sample] to vary many parameters.")
+    sizes = [_axis_size(name, axis) for name, axis in table.items()]
+    require_within("pairs", math.prod(sizes) * starts, "Use fewer points or starts.")
     built = {name: _as_axis(name, axis) for name, axis in table.items()}
     via = table["r0"].get("via") if isinstance(table.get("r0"), Mapping) else None
     return Grid(
@@ -172,21 +174,30 @@ def _as_range(what: str, span: Any, other_keys: tuple[str, ...]) -> Range:
     return Range(low, high, log)
 
 
-def _as_axis(name: str, axis: Any) -> tuple[np.ndarray, Range]:
+def _axis_size(name: str, axis: Any) -> int:
+    """Checks the axis's keys and size, without making it."""
     what, via = f"[grid] {name}", ("via",) if name == "r0" else ()
-    if isinstance(axis, Mapping) and "values" not in axis:
-        span = _as_range(what, axis, ("points", *via))
-        points = as_count(f"{what}: points", as_table(what, axis, required=("points",))["points"])
-        require_within("points on one axis", points, f"Give {name} fewer points.")
-        values, log = _spaced(span, points), span.log
+    if _is_spaced(axis):
+        table = as_table(what, axis, ("from", "to", "points", "scale", *via), ("from", "to", "points"))
+        size = as_count(f"{what}: points", table["points"])
     else:
         listed = as_table(what, axis, ("values", *via))["values"] if isinstance(axis, Mapping) else axis
-        require_within(
-            "points on one axis",
-            len(listed) if isinstance(listed, Sized) and np.iterable(listed) else 1,
-            f"Give {name} fewer.",
-        )
-        values = np.atleast_1d(as_array(what, listed))
+        size = len(listed) if isinstance(listed, Sized) and np.iterable(listed) else 1
+    require_within("points on one axis", size, f"Give {name} fewer points.")
+    return size
+
+
+def _is_spaced(axis: Any) -> bool:
+    return isinstance(axis, Mapping) and "values" not in axis
+
+
+def _as_axis(name: str, axis: Any) -> tuple[np.ndarray, Range]:
+    what = f"[grid] {name}"
+    if _is_spaced(axis):
+        span = _as_range(what, axis, ("points", "via"))
+        values, log = _spaced(span, int(axis["points"])), span.log
+    else:
+        values = np.atleast_1d(as_array(what, axis["values"] if isinstance(axis, Mapping) else axis))
         if values.ndim != 1 or not values.size:
             raise InputError(f"{what} must be a flat list with at least one value.")
         log = _looks_logarithmic(values)
@@ -206,5 +217,5 @@ def _extent(values: np.ndarray, log: bool) -> Range:
 def _looks_logarithmic(values: np.ndarray) -> bool:
     if len(values) < 3 or values.min() <= 0 or values.max() < 3 * values.min():
         return False
-    gaps, ratios = np.diff(np.sort(values)), np.diff(np.log(np.sort(values)))
+    gaps, ratios = np.diff(np.sort(values) / values.max()), np.diff(np.log(np.sort(values)))
     return bool(ratios.std() * gaps.mean() < 0.5 * gaps.std() * ratios.mean())

@@ -10,13 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from .cells import Cells, read_cells
+from .cells import Cells, Row, read_cells
 from .errors import InputError, suggestion
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _COULD_BE_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _UNNAMED = re.compile(r"|Unnamed: \d+|\.\.\.\d+")
 _INDEX_NAMES = ("index", "x", "id", "row", "rowid", "rowname", "level_0", "point", "no", "#")
+_SUMMARY = re.compile(r"(grand )?(totals?|sum):?", re.IGNORECASE)
+# Decimal commas, typeset minus signs and East Asian full-width forms. NFKC would also turn 10² into 102.
+_PLAIN = str.maketrans(",\u2212\uff0b\uff0d\uff0e", ".-+-.")
 _MISSING = ("", "na", "n/a", "nan", "#n/a", "null")
 
 
@@ -36,11 +39,15 @@ def read_table(path: Path, parameters: Sequence[str], encoding: str | None = Non
 
 def table_from_columns(columns: Mapping[str, Any], parameters: Sequence[str]) -> dict[str, np.ndarray]:
     """The same, from a dict of columns or a DataFrame."""
-    values = [np.atleast_1d(np.asarray(columns[name])).tolist() for name in columns]
+    values = [_as_cells(columns[name]) for name in columns]
     if len({len(column) for column in values}) > 1:
         raise InputError("The table's columns differ in length. Give each a value for every row.")
     rows = [(number, list(row)) for number, row in enumerate(zip(*values, strict=True), start=1)]
     return _columns(Cells([str(name).strip() for name in columns], rows), parameters, "The table")
+
+
+def _as_cells(column: Any) -> list[Any]:
+    return list(column) if isinstance(column, list) else np.atleast_1d(np.asarray(column)).tolist()
 
 
 def _match(heading: str, parameters: Sequence[str]) -> str | None:
@@ -58,6 +65,8 @@ def _columns(cells: Cells, parameters: Sequence[str], source: str) -> dict[str, 
         raise InputError(f"{source} is empty. It needs a header that names parameters, then a row per point.")
     if not cells.rows:
         raise InputError(f"{source} has no rows under its header. Add a row per point.")
+    if all(_parse(heading) is not None for heading in cells.header):
+        raise InputError(f"{source} has no header. Add a first row that names each column's parameter.")
     header = _full_header(cells, source)
     raw = [[row[at] if at < len(row) else "" for _, row in cells.rows] for at in range(len(header))]
     names = [_match(heading, parameters) for heading in header]
@@ -78,7 +87,17 @@ def _columns(cells: Cells, parameters: Sequence[str], source: str) -> dict[str, 
         raise InputError(
             f"{source} has no column named after a parameter. {suggestion(header[0], parameters)}"
         )
+    _refuse_summary_row(columns, cells.rows[-1], source)
     return columns
+
+
+def _refuse_summary_row(columns: dict[str, np.ndarray], last: Row, source: str) -> None:
+    """A spreadsheet's closing row of totals would run as one more point."""
+    number, cells = last
+    label = next((cell for cell in cells if _SUMMARY.fullmatch(str(cell))), None)
+    numeric = [values for values in columns.values() if values.dtype != object and len(values) > 2]
+    if label and any(np.isclose(values[-1], values[:-1].sum(), rtol=1e-3, atol=0) for values in numeric):
+        raise InputError(f"{source}, row {number} ({label!r}) is the sum of the rows above. Remove it.")
 
 
 def _full_header(cells: Cells, source: str) -> list[str]:
@@ -126,11 +145,8 @@ def _decimal_mark(cells: list[Any]) -> str | None:
 
 
 def _parse(cell: Any) -> float | None:
-    if isinstance(cell, int | float) and not isinstance(cell, bool):
-        number = float(cell)
-    else:
-        text = str(cell).replace("\u2212", "-").replace(",", ".")
-        number = float(text) if _NUMBER.fullmatch(text) else math.nan
+    text = str(cell).translate(_PLAIN)
+    number = float(text) if _NUMBER.fullmatch(text) else math.nan
     return number if math.isfinite(number) else None
 
 
@@ -142,7 +158,7 @@ def _numbers(column: list[Any], mark: str | None, cells: Cells, place: str) -> n
             problem = "the cell is empty" if cell == "" else f"{cell!r} is not a finite number"
         elif isinstance(cell, str) and _COULD_BE_GROUPED.fullmatch(cell):
             usual = mark or ("," if cells.delimiter == ";" else ".")
-            if usual not in cell and (mark or "," in cell):
+            if usual not in cell:
                 problem = f"{cell!r} could be a decimal or a number of thousands"
         if problem:
             where = place.replace("{}", str(cells.rows[at][0]))
