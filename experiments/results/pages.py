@@ -1,0 +1,46 @@
+"""What the scripts that draw results/ share."""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from PIL import Image
+
+RESULTS = Path(__file__).parents[2] / "results"
+
+
+def new_figure(width: float, height: float, title: str) -> Figure:
+    figure = Figure(figsize=(width, height), layout="constrained")
+    figure.suptitle(title)
+    return figure
+
+
+def share_legend(figure: Figure, axes: Iterable[Axes], extra: dict[str, Artist] | None = None) -> None:
+    """Replace the panels' legends with one under them all."""
+    entries: dict[str, Artist] = {}
+    for legend in filter(None, (ax.get_legend() for ax in axes)):
+        labels = (text.get_text() for text in legend.get_texts())
+        entries |= dict(zip(labels, filter(None, legend.legend_handles), strict=True))
+        legend.remove()
+    entries |= extra or {}
+    columns = min(len(entries), int(figure.get_figwidth() / 1.9))
+    figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns, frameon=False)
+
+
+def keep(figure: Figure, name: str, dpi: int = 120) -> str:
+    """Save as results/NAME.png, with a palette to keep the repository small."""
+    path = RESULTS / f"{name}.png"
+    path.parent.mkdir(parents=True, exist_ok=True)
+    figure.set_dpi(dpi)
+    pixels, size = FigureCanvasAgg(figure).print_to_buffer()
+    image = Image.frombytes("RGBA", size, pixels).convert("RGB")
+    image.quantize(256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(path, optimize=True)
+    return f"{name}.png"
+
+
+def table(*rows: Iterable[str]) -> str:
+    lines = [f"| {' | '.join(row)} |" for row in rows]
+    return "\n".join([lines[0], "|---" * (lines[0].count(" | ") + 1) + "|", *lines[1:]])
