@@ -3,6 +3,8 @@
 from functools import partial
 from typing import Any
 
+from sweep.models.claims.education_light_hard import claims
+
 import sweep
 
 rate = partial(sweep.Parameter, allowed="nonnegative", typical=(1e-3, 10))
@@ -41,6 +43,7 @@ model = sweep.Model(
         "nu2": rate(1.0, "rate of entering treatment", label=r"$\nu_2$"),
     },
     new_infections=lambda t, y, p: {"l": p.theta * force(y, p) * y.s_e},
+    claims=claims(rhs),
     contact_rate="beta",
     name="education_light_hard",
     description="Light and hard drug use with education and relapse",

@@ -3,6 +3,8 @@
 from functools import partial
 from typing import Any
 
+from sweep.models.claims.heroin_education import claims
+
 import sweep
 
 rate = partial(sweep.Parameter, allowed="nonnegative", typical=(1e-3, 10))
@@ -35,6 +37,7 @@ model = sweep.Model(
         "nu": rate(1.0, "rate of entering treatment", label=r"$\nu$"),
     },
     new_infections=lambda t, y, p: {"i": p.beta * y.i * y.s_e},
+    claims=claims(rhs),
     contact_rate="beta",
     name="heroin_education",
     description="Heroin use with education, treatment and relapse",

@@ -3,6 +3,8 @@
 from functools import partial
 from typing import Any
 
+from sweep.models.claims.information import claims
+
 import sweep
 
 rate = partial(sweep.Parameter, allowed="nonnegative", typical=(1e-3, 10))
@@ -33,6 +35,7 @@ model = sweep.Model(
         "d": rate(0.5, "rate at which caution fades", label="$d$"),
     },
     new_infections=lambda t, y, p: {"u": p.beta * y.s1 * y.u},
+    claims=claims,
     contact_rate="beta",
     name="information",
     description="Drug use held back by information about its harms",

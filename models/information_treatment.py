@@ -3,6 +3,8 @@
 from functools import partial
 from typing import Any
 
+from sweep.models.claims.information_treatment import claims
+
 import sweep
 
 rate = partial(sweep.Parameter, allowed="nonnegative", typical=(1e-3, 10))
@@ -37,6 +39,7 @@ model = sweep.Model(
         "delta2": rate(0.9, "relapse rate, by contact with users", label=r"$\delta_2$"),
     },
     new_infections=lambda t, y, p: {"u": p.beta * y.s1 * y.u},
+    claims=claims(rhs),
     contact_rate="beta",
     name="information_treatment",
     description="Drug use with information, treatment and relapse",

@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
+from sweep.models.claims.light_heavy import claims
 
 import sweep
 
@@ -66,6 +67,7 @@ model = sweep.Model(
         "eta": rate(5.0, "rate of finishing treatment", label=r"$\eta$"),
     },
     r0=r0,
+    claims=claims,
     contact_rate="beta1",
     name="light_heavy",
     description="Light users recruit and heavy users deter",

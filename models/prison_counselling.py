@@ -3,6 +3,8 @@
 from functools import partial
 from typing import Any
 
+from sweep.models.claims.prison_counselling import claims
+
 import sweep
 
 rate = partial(sweep.Parameter, allowed="nonnegative", typical=(1e-3, 10))
@@ -38,6 +40,7 @@ model = sweep.Model(
         "p6": rate(0.1, "rate from counselling to treatment", label="$p_6$"),
     },
     new_infections=lambda t, y, p: {"u": p.beta1 * y.s * y.u},
+    claims=claims(rhs),
     contact_rate="beta1",
     name="prison_counselling",
     description="Drug use with prison, counselling and treatment",

@@ -3,6 +3,8 @@
 from functools import partial
 from typing import Any
 
+from sweep.models.claims.white_comiskey import claims
+
 import sweep
 
 rate = partial(sweep.Parameter, allowed="nonnegative", typical=(1e-3, 10))
@@ -32,6 +34,7 @@ model = sweep.Model(
         "delta2": rate(0.05, "extra removal rate in treatment", label=r"$\delta_2$"),
     },
     new_infections=lambda t, y, p: {"u1": p.beta1 * y.s * y.u1},
+    claims=claims,
     contact_rate="beta1",
     name="white_comiskey",
     description="Heroin use with treatment and relapse",

@@ -1,0 +1,97 @@
+"""Wording and arithmetic that several papers share."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax.numpy as jnp
+
+import sweep
+
+ours = partial(sweep.Claim, source="this project")
+
+# "R0 just above 1" is read as this value.
+JUST_ABOVE_ONE = 1 + 1e-6
+
+
+def agree(first: Any, second: Any) -> Any:
+    return abs(first - second) <= 1e-6 * (abs(first) + abs(second)) + 1e-12
+
+
+def is_root(coefficients: Sequence[Any], x: Any) -> Any:
+    """Highest power first."""
+    terms = [coefficient * x**power for power, coefficient in enumerate(reversed(coefficients))]
+    return abs(sum(terms)) <= 1e-5 * sum(abs(term) for term in terms)
+
+
+def below_threshold(p: Any, found: Any) -> Any:
+    return found.r0 < 1
+
+
+def above_threshold(p: Any, found: Any) -> Any:
+    return found.r0 > 1
+
+
+def dfe_stable(p: Any, found: Any) -> Any:
+    return found.dfe_stable
+
+
+def has_endemic(p: Any, found: Any) -> Any:
+    return found.n_endemic > 0
+
+
+def has_stable_endemic(p: Any, found: Any) -> Any:
+    return found.n_stable_endemic > 0
+
+
+def endemic_count(count: int) -> Callable[[Any, Any], Any]:
+    return lambda p, found: found.n_endemic == count
+
+
+def dfe_or_upper_state(p: Any, found: Any) -> Any:
+    """Of two endemic states, the lower is a saddle."""
+    return (found.n_cycles == 0) & (found.n_stable_endemic <= 1)
+
+
+def threshold_theorem(name: str) -> sweep.Claim:
+    description = "The DFE is locally stable iff R0 < 1"
+    return sweep.Claim(name, below_threshold, dfe_stable, iff=True, description=description)
+
+
+def stays_in_simplex(rhs: Callable[..., Any]) -> Callable[[Any, Any], Any]:
+    """No empty compartment drains, and the total keeps still."""
+
+    def holds(y: Any, p: Any) -> Any:
+        rates = list(rhs(0, y, p).values())
+        inward = abs(sum(rates)) <= 1e-9 * (p.mu + sum(abs(rate) for rate in rates))
+        for empty in range(len(y)):
+            face = [0.0 if at == empty else value for at, value in enumerate(y)]
+            inward &= list(rhs(0, face, p).values())[empty] >= 0
+        return inward
+
+    return sweep.for_all_states(holds)
+
+
+def could_contract(q_matrix: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    """Where Q has an eigenvalue with positive real part, z' = Qz expands in every norm."""
+    return sweep.for_all_states(lambda y, p: jnp.linalg.eigvals(q_matrix(y, p)).real.max() < 0)
+
+
+def swapped_diagonal(entries: Sequence[Any]) -> Any:
+    """The papers' P, whose third and fourth entries sit at (3, 4) and (4, 3)."""
+    return jnp.diag(jnp.stack(entries))[:, jnp.array([0, 1, 3, 2, 4, 5])]
+
+
+def in_case_i3(cubic: Sequence[Any]) -> Any:
+    a, b, c, _ = cubic
+    return (4 * b**2 > 12 * a * c) & (b > 0) & (c < 0)
+
+
+def case_ii_count(cubic: Sequence[Any]) -> Any:
+    """For R0 < 1: two roots if the cubic has a positive maximum at a positive place, and otherwise none."""
+    a, b, c, d = cubic
+    discriminant = 4 * b**2 - 12 * a * c
+    root = jnp.sqrt(abs(discriminant))
+    # Two forms of (-2b - root) / 6a, each free of cancellation on its side.
+    peak = jnp.where(b > 0, (-2 * b - root) / (6 * a), 2 * c / (root - 2 * b))
+    return 2 * ((discriminant > 0) & (peak > 0) & (((a * peak + b) * peak + c) * peak + d > 0))

@@ -1,0 +1,121 @@
+"""Where each claim applies and is violated, at the points of a run. Nothing is hunted or confirmed."""
+
+import threading
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+from weakref import WeakKeyDictionary, proxy
+
+import jax.numpy as jnp
+import numpy as np
+
+from ...dynamics.engine import Engine
+from ...dynamics.findings import Survey
+from ...spec.claim import Claim, Predicate, conclusion_of
+from ...spec.equations import Equations, one_value
+from ...spec.labels import is_decided
+from .backward import Bifurcation
+from .evidence import Fields, are_known, equilibrium_fields, trajectory_fields
+from .found import FIELDS
+from .programs import Condition, Program, pinned
+
+# Too few states can only hide a conclusion's failure, but could make a false hypothesis seem true.
+_CONCLUSION_STATES = 16
+
+_PREPARED: WeakKeyDictionary[Engine, "_Flags"] = WeakKeyDictionary()
+_LOCK = threading.Lock()
+
+
+def prepare_claims(engine: Engine) -> "_Flags":
+    """Trace the model's claims, so that a broken one raises `InputError` now."""
+    with _LOCK:
+        if engine not in _PREPARED:
+            _PREPARED[engine] = _Flags(proxy(engine))
+        return _PREPARED[engine]
+
+
+def claim_flags(engine: Engine, values: np.ndarray, survey: Survey) -> tuple[np.ndarray, np.ndarray]:
+    """`applies` and `violated`, a row per claim: 1 or 0, and NaN where unknown or the point is undecided."""
+    return prepare_claims(engine)(values, survey)
+
+
+class _Flags:
+    def __init__(self, engine: Engine) -> None:
+        self._engine, equations = engine, engine.equations
+        self._claims = equations.model.claims
+        self._iff = np.array([claim.iff for claim in self._claims], bool)[:, None]
+        self._whens = [Condition(equations, _hypothesis(equations, claim)) for claim in self._claims]
+        self._thens = [
+            Condition(equations, conclusion_of(claim), *([] if claim.iff else [_CONCLUSION_STATES]))
+            for claim in self._claims
+        ]
+        # Conclusions over states are dear, so they wait until some point meets their hypothesis.
+        self._deferred = {
+            row: _Group(engine, [then]) for row, then in enumerate(self._thens) if then.over_states
+        }
+        self._together = [*self._whens, *(then for then in self._thens if not then.over_states)]
+        self._group = _Group(engine, self._together)
+        reads_backward = any("backward" in condition.reads for condition in self._whens + self._thens)
+        self._bifurcation = Bifurcation(engine) if reads_backward else None
+
+    def __call__(self, values: np.ndarray, survey: Survey) -> tuple[np.ndarray, np.ndarray]:
+        count, claims = values.shape[1], len(self._claims)
+        if not claims or not count:
+            return np.empty((claims, count), np.float32), np.empty((claims, count), np.float32)
+        fields = self._fields(values, survey)
+        truths = self._group.truths(values, fields)
+        applies, holds = truths[:claims], np.full((claims, count), np.nan, np.float32)
+        applies[:, ~is_decided(survey.regime)] = np.nan
+        holds[[row not in self._deferred for row in range(claims)]] = truths[claims:]
+        in_play = np.where(self._iff, ~np.isnan(applies), applies == 1)
+        for row, group in self._deferred.items():
+            if (at := np.flatnonzero(in_play[row])).size:
+                holds[row, at] = group.truths(
+                    values[:, at], {name: f[..., at] for name, f in fields.items()}
+                )[0]
+        return applies, np.where(in_play, abs(applies - holds), applies)
+
+    def _fields(self, values: np.ndarray, survey: Survey) -> Fields:
+        fields = (
+            {"r0": survey.equilibria.r0} | equilibrium_fields(survey.equilibria) | trajectory_fields(survey)
+        )
+        if self._bifurcation is not None:
+            fields["backward"] = self._bifurcation.is_backward(values, fields["dfe"])
+        return {name: field.astype(float, copy=False) for name, field in fields.items()}
+
+
+class _Group:
+    """Conditions that share one kernel."""
+
+    def __init__(self, engine: Engine, conditions: Sequence[Condition]) -> None:
+        self._engine, self._conditions = engine, conditions
+
+    @cached_property
+    def _program(self) -> Program:
+        def all_of_them(values: Any, fields: Any) -> Any:
+            return jnp.stack([condition.holds(values, fields) for condition in self._conditions])
+
+        reads = [name for name in FIELDS if any(name in condition.reads for condition in self._conditions)]
+        return Program(self._engine, all_of_them, reads, any(c.over_states for c in self._conditions))
+
+    def truths(self, values: np.ndarray, fields: Fields) -> np.ndarray:
+        truths = self._program(values, fields).astype(np.float32)
+        for row, condition in enumerate(self._conditions):
+            if condition.reads:
+                truths[row, ~are_known(fields, condition.reads, values.shape[1])] = np.nan
+        return truths
+
+
+def _hypothesis(equations: Equations, claim: Claim) -> Predicate:
+    """A run cannot move its points, so a claim with `at` applies only to those already there."""
+    when = claim.when or (lambda p, found: True)
+    if claim.at is None:
+        return when
+
+    def there_and_true(p: Any, found: Any) -> Any:
+        holds = one_value(when, p, found)
+        for name, value in pinned(equations, claim, p).items():
+            holds &= abs(p[name] - value) <= 1e-12 * abs(value)
+        return holds
+
+    return there_and_true

@@ -1,0 +1,36 @@
+import numpy as np
+import pytest
+from closed_forms import FORMS
+
+import sweep
+from sweep.analysis.claims.backward import Bifurcation
+from sweep.analysis.study import Study
+from sweep.spec.experiment import load_plan
+
+
+def coefficients(model, values):
+    engine = Study(load_plan(sweep.Experiment(model))).engine()
+    return Bifurcation(engine).coefficients(values, engine.equilibria(values).state[:, 0].T)
+
+
+@pytest.mark.parametrize("name", FORMS)
+def test_direction_matches_the_closed_form(name):
+    p = FORMS[name].sample(2000)
+    a, b = coefficients(name, np.array(list(p.values())))
+    known = np.isfinite(a)
+    # In light_heavy, the contact rate that gives R0 = 1 can overflow.
+    assert known.mean() > (0.98 if name == "light_heavy" else 0.999)
+    np.testing.assert_array_equal(a[known] > 0, FORMS[name].is_backward(p)[known])
+    assert (b[known] > 0).all()
+
+
+@pytest.mark.parametrize("name", ["education_light_hard", "light_heavy"])
+def test_coefficients_give_the_slope_of_the_branch(name):
+    form = FORMS[name]
+    values = np.array([[parameter.default] for parameter in sweep.load_model(name).parameters.values()])
+    (a,), (b,) = coefficients(name, values)
+    p = form.named(values[:, 0])
+    critical = p[form.contact_rate] / form.r0(p)
+    step = -1e-6 * critical
+    nearest = form.endemic(p | {form.contact_rate: critical + step})[0]
+    assert -a / (2 * b) == pytest.approx(step / form.prevalence(nearest), rel=1e-3)
