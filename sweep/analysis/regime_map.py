@@ -1,0 +1,134 @@
+"""The main job: the regime at every point of an experiment's space."""
+
+import os
+from enum import IntEnum
+from functools import partial
+from threading import Event
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..batch.job import Arrays, Compute, Constant, Variable
+from ..batch.runner import run_job
+from ..dynamics.engine import Engine
+from ..dynamics.findings import Reason, Survey
+from ..spec.experiment import ExperimentLike, Plan, load_plan
+from ..spec.labels import Outcome, Regime, is_decided
+from .study_job import StudyJob
+from .variables import EQUILIBRIUM_SLOTS, chosen_variables
+
+if TYPE_CHECKING:
+    import xarray
+
+_TALLIED: dict[str, type[IntEnum]] = {
+    "regime": Regime,
+    "regime_reason": Reason,
+    "outcome": Outcome,
+    "outcome_reason": Reason,
+}
+
+
+def run(
+    experiment: ExperimentLike,
+    store: str | os.PathLike[str] | None = None,
+    *,
+    device: str = "auto",
+    shard: str | tuple[int, int] | None = None,
+    client: Any = None,
+    overwrite: bool = False,
+) -> "xarray.Dataset":
+    """Find the regime at each of an experiment's points.
+
+    Args:
+        experiment: A `sweep.Experiment`, a TOML file or a bundled experiment's name.
+        store: A zarr store to fill, or to resume. Without one the result is held in memory.
+        device: `"auto"` (a GPU if there is one), `"cpu"` or `"gpu"`.
+        shard: `(i, n)` or `"i/n"`, to do only part `i` of `n`, counting from 0.
+        client: A `distributed.Client`, or a Dask scheduler's address, to run the chunks on.
+        overwrite: Replace the store, if sweep wrote it.
+
+    Returns:
+        The results. From a store they load lazily.
+    """
+    job = RegimeJob(load_plan(experiment))
+    return run_job(job, store, device=device, shard=shard, client=client, overwrite=overwrite).dataset()
+
+
+class RegimeJob(StudyJob):
+    def __init__(self, plan: Plan) -> None:
+        variables = chosen_variables(plan)
+        super().__init__(plan)
+        self.pairs_per_point = plan.starts.count
+        self.layout = self.lay_out(variables, self._constants(variables))
+        claims = [claim.name for claim in plan.model.claims] if "claim" in self.layout.constants else []
+        self.analysis = {"kind": "regimes", "claims": claims}
+
+    def prepare(self, device: Any, cancel: Event) -> Compute:
+        return partial(self._compute, self.study.engine(device, cancel))
+
+    def tally(self, arrays: Arrays) -> dict[str, int]:
+        counts = {}
+        for name, codes in _TALLIED.items():
+            found = np.bincount(arrays[name].ravel(), minlength=len(codes))
+            counts |= {f"{name}.{code.name}": int(found[code]) for code in codes if code}
+        if self.layout.variables.keys() & {"equilibrium_state", "equilibrium_growth"}:
+            counts["equilibria_left_out"] = int((arrays["n_endemic"] >= EQUILIBRIUM_SLOTS).sum())
+        return {name: count for name, count in counts.items() if count}
+
+    def _compute(self, engine: Engine, points: Arrays) -> Arrays:
+        wanted, values = self.layout.variables, self.study.values(engine, points)
+        survey = engine.survey(values, self.study.shares, final_state="final_state" in wanted)
+        arrays = _findings(survey)
+        if "equilibrium_state" in wanted:
+            arrays["equilibrium_state"] = _in_slots(survey.equilibria.state)
+        if "equilibrium_growth" in wanted:
+            arrays["equilibrium_growth"] = _in_slots(engine.growth(values, survey.equilibria))
+        if "claim" in self.layout.constants:
+            from .claims.on_grid import claim_flags
+
+            flags = zip(("claim_applies", "claim_violated"), claim_flags(engine, values, survey), strict=True)
+            decided = is_decided(survey.regime)
+            arrays |= {name: np.where(decided, flag, np.nan) for name, flag in flags if name in wanted}
+        return arrays | self.parameter_arrays(points, values)
+
+    def _constants(self, variables: dict[str, Variable]) -> dict[str, Constant]:
+        labels = {
+            "start": np.arange(self.plan.starts.count),
+            "state": np.array(self.study.equations.labels, object),
+            "claim": np.array([claim.name for claim in self.plan.model.claims], object),
+            "equilibrium": np.arange(EQUILIBRIUM_SLOTS),
+            "bound": np.array(["lowest", "highest"], object),
+        }
+        constants = {}
+        if "start_state" not in self.plan.drop:
+            constants["start_state"] = Constant(
+                ("start", "state"), self.study.start_state, {"long_name": "start"}
+            )
+        used = {name for variable in variables.values() for name in (*variable.before, *variable.after)}
+        used |= {"start", "state"} if constants else set()
+        return {
+            name: Constant((name,), values) for name, values in labels.items() if name in used
+        } | constants
+
+
+def _findings(survey: Survey) -> Arrays:
+    arrays = {
+        "regime": survey.regime,
+        "regime_reason": survey.reason,
+        "outcome": survey.outcome,
+        "outcome_reason": survey.outcome_reason,
+        "final_prevalence": survey.final_prevalence,
+        "basin_dfe": survey.basin_dfe,
+        "prevalence": survey.prevalence,
+        "r0": survey.equilibria.r0,
+        "n_endemic": np.where(is_decided(survey.regime), survey.equilibria.n_endemic, np.nan),
+        "n_attractors": survey.n_attractors,
+        "cycle_range": survey.cycle_range,
+    }
+    return arrays if survey.final_state is None else arrays | {"final_state": survey.final_state}
+
+
+def _in_slots(values: np.ndarray) -> np.ndarray:
+    slots = np.full((len(values), EQUILIBRIUM_SLOTS, *values.shape[2:]), np.nan)
+    slots[:, : values.shape[1]] = values[:, :EQUILIBRIUM_SLOTS]
+    return slots
