@@ -1,0 +1,176 @@
+"""The careful path: follow trajectories leg by leg until there is evidence of where each ends."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..spec.labels import Outcome
+from ..spec.solver import IMPLICIT
+from . import laps
+from .columns import Points, join, pick, put
+from .findings import Reason
+from .legs import Leg, Orders, run_leg
+from .logarithms import from_logarithms, to_logarithms
+from .newton import without_traces
+from .scan import LEAST_INFECTED
+from .stability import is_captured
+from .toolkit import Toolkit
+
+# In units of one over the pace. A trajectory still unsettled after this is on a bifurcation.
+_LONGEST = 1e14
+_LEAST_DECAY = 1e-10
+_LARGEST = 1e30
+_FIRST_BUDGET, _MOST_BUDGET = 32, 16384
+# An implicit step costs about this many explicit ones.
+_IMPLICIT_COST = 6
+
+
+class Fates(NamedTuple):
+    # `pending` for a trajectory that rose above the ceiling.
+    outcome: np.ndarray
+    reason: np.ndarray
+    # The equilibrium, or a state on the cycle.
+    state: np.ndarray
+    # The mean, lowest and highest prevalence on a cycle.
+    cycle: np.ndarray
+
+
+class Progress(NamedTuple):
+    index: np.ndarray
+    steps: np.ndarray
+    time: np.ndarray
+    stiff: np.ndarray
+
+
+def follow(kit: Toolkit, points: Points, states: np.ndarray, ceiling: float = _LARGEST) -> Fates:
+    """`points` has a column for each start."""
+    count = states.shape[1]
+    codes = (np.zeros(count, np.uint8) for _ in range(2))
+    fates = Fates(*codes, state=np.full_like(states, np.nan), cycle=np.full((3, count), np.nan))  # type: ignore[misc]
+    orders, history = _first_orders(kit, points, states, ceiling)
+    progress = Progress(np.arange(count), np.zeros(count), np.zeros(count), np.ones(count, bool))
+    while len(progress.index):
+        leg = _run(kit, points, orders, progress.stiff)
+        progress = progress._replace(steps=progress.steps + leg.steps, time=progress.time + leg.time)
+        next_orders, history = laps.after_leg(kit.system, kit.solver.rtol, orders, leg, history)
+        ended, fate = _fate(kit, points, orders, leg, progress, history.closed_laps >= 2)
+        put(fates, progress.index[ended], pick(fate, ended))
+        orders, progress = _plan(kit, points, next_orders, leg, progress)
+        points, orders, history, progress = (pick(x, ~ended) for x in (points, orders, history, progress))  # type: ignore[assignment]
+    return fates
+
+
+def _first_orders(
+    kit: Toolkit, points: Points, states: np.ndarray, ceiling: float
+) -> tuple[Orders, laps.History]:
+    state, alive = to_logarithms(kit.system, kit.structure, states)
+    weight, normal, reach, history = laps.without_plane(state)
+    ones = np.ones_like(reach)
+    budget = min(_FIRST_BUDGET, kit.solver.max_steps) * ones
+    settings = (0.1 / points.pace, kit.solver.rtol * ones, budget, _LONGEST / points.pace)
+    return Orders(
+        state, alive, weight, normal, reach, *settings, _floor(kit, state), np.log(ceiling) * ones
+    ), history
+
+
+def _floor(kit: Toolkit, state: np.ndarray) -> np.ndarray:
+    """Steps grow tenfold in a decay, so look at the lane before its logarithms lose their digits."""
+    return 10 * np.minimum(state[kit.system.infected].max(axis=0), -100)
+
+
+def _run(kit: Toolkit, points: Points, orders: Orders, stiff: np.ndarray) -> Leg:
+    solver, legs = kit.solver, []
+    # A tile waits for its slowest lane, so like budgets go together.
+    order = np.lexsort((orders.budget, stiff))
+    for method, lanes in ((solver.method, order[~stiff[order]]), (solver.stiff_method, order[stiff[order]])):
+        if len(lanes):
+            share = solver.atol / solver.rtol
+            function = partial(run_leg, kit.system, kit.structure, method, share)
+            kernel = kit.kernel(
+                f"leg/{method}/{share}/{kit.structure.describe()}", function, kit.sizes.narrow
+            )
+            for first in range(0, len(lanes), 16 * kit.sizes.narrow):
+                kit.stop_if_cancelled()
+                some = lanes[first : first + 16 * kit.sizes.narrow]
+                legs.append(kernel(pick(orders, some), points.values[:, some]))
+    return pick(join(legs), np.argsort(order))
+
+
+def _plan(
+    kit: Toolkit, points: Points, orders: Orders, leg: Leg, progress: Progress
+) -> tuple[Orders, Progress]:
+    """Choose the next leg's method and budget. Explicit steps cannot be much longer than one over the pace."""
+    stride = leg.pace * np.where(leg.lapped, leg.time / leg.steps, np.maximum(leg.time / leg.steps, leg.size))
+    held_back = (stride > 1.5) & ~(leg.lapped & (leg.steps < 1500))
+    stiff = np.where(progress.stiff, ~(stride < 10), held_back) | (kit.solver.method in IMPLICIT)
+    # Most lanes are captured within a few short implicit legs, and then need no explicit kernel.
+    stiff |= progress.steps < 3 * _FIRST_BUDGET
+    budget = np.where(leg.steps >= orders.budget, 2 * orders.budget, np.maximum(6 * leg.steps, _FIRST_BUDGET))
+    budget *= np.where(stiff & ~progress.stiff, 1 / _IMPLICIT_COST, np.where(progress.stiff & ~stiff, 2, 1))
+    budget = np.minimum(np.clip(budget, _FIRST_BUDGET, _MOST_BUDGET), kit.solver.max_steps - progress.steps)
+    longest = _LONGEST / points.pace - progress.time
+    orders = orders._replace(size=leg.size, budget=budget, longest=longest, floor=_floor(kit, leg.state))
+    return orders, progress._replace(stiff=stiff)
+
+
+def _fate(
+    kit: Toolkit, points: Points, orders: Orders, leg: Leg, progress: Progress, cycling: np.ndarray
+) -> tuple[np.ndarray, Fates]:
+    system, state = kit.system, from_logarithms(kit.system, leg.state)
+    rest, at_rest = _equilibrium_reached(kit, points, orders.alive, leg)
+    free = at_rest & ~(rest[system.infected] > 0).any(axis=0)
+    stuck = leg.broke & ~((leg.high - leg.low)[:-1] > 1e-9).any(axis=0)
+    verdicts = [
+        (free, Outcome.dfe, Reason.none),
+        (at_rest, Outcome.endemic, Reason.none),
+        (cycling, Outcome.oscillating, Reason.none),
+        (abs(state).max(axis=0) > _LARGEST, Outcome.failed, Reason.unbounded),
+        (leg.state[system.infected].max(axis=0) > orders.ceiling, Outcome.pending, Reason.none),
+        (stuck, Outcome.failed, Reason.not_finite),
+        (leg.time >= orders.longest, Outcome.undecided, Reason.marginal),
+        (progress.steps >= kit.solver.max_steps, Outcome.undecided, Reason.out_of_steps),
+    ]
+    conditions, outcomes, reasons = zip(*verdicts, strict=True)
+    cycle = np.where(
+        cycling & ~at_rest, [leg.prevalence_integral / leg.time, leg.low[-1], leg.high[-1]], np.nan
+    )
+    end = np.where(at_rest, rest, np.where(cycling, state, np.nan))
+    return np.any(conditions, axis=0), Fates(
+        np.select(conditions, outcomes), np.select(conditions, reasons), end, cycle
+    )
+
+
+def _equilibrium_reached(
+    kit: Toolkit, points: Points, alive: np.ndarray, leg: Leg
+) -> tuple[np.ndarray, np.ndarray]:
+    """The equilibrium nearest each lane, and whether the lane is sure to end there."""
+    system, infected = kit.system, kit.system.infected[:, None]
+    state = from_logarithms(system, leg.state)
+    gone = infected & (kit.structure.upstream.astype(float) @ (state * infected) < LEAST_INFECTED)
+    root = kit.newton(np.where(gone, 0, state), points, most=10)
+    rest, free = without_traces(system, root.state), (gone == infected).all(axis=0)
+    near = np.flatnonzero(root.converged & (system.expand(rest).min(axis=0) > -1e-4))
+    # With no Jacobian at the DFE, it can only be judged among the uninfected.
+    partly = free & (not kit.structure.smooth)
+    verdict = kit.judge(rest[:, near], pick(points, near), (~alive | (infected & partly))[:, near])
+    captured = is_captured(verdict.region, (state - rest)[:, near]) & ~partly[near]
+    settled = (
+        free & (abs(state - rest) <= 1e-8 * (1 + abs(rest))).all(axis=0) & _is_dying(kit, points, alive, leg)
+    )
+    reached = np.zeros(len(free), bool)
+    reached[near] = captured | (settled[near] & (verdict.stability >= 0))
+    return rest, reached
+
+
+def _is_dying(kit: Toolkit, points: Points, alive: np.ndarray, leg: Leg) -> np.ndarray:
+    """Every infected state shrinks. For a linear system with no negative links, they then do so for ever."""
+    rows = kit.system.infected
+    level, growth, dead = leg.state[rows], leg.slope[rows], ~alive[rows]
+    dying = growth < -_LEAST_DECAY * points.pace
+    if not kit.structure.smooth:
+        # Otherwise the mix must have stopped changing too, or be changing only among the vanished.
+        leading = np.take_along_axis(growth, level.argmax(axis=0)[None], axis=0)
+        left_behind = (level < level.max(axis=0) - 90) & (growth <= leading)
+        dying &= left_behind | (abs(growth - leading) <= 1e-5 * abs(leading))
+    return (dying | dead).all(axis=0)

@@ -1,0 +1,171 @@
+"""Run a JAX function on NumPy arrays of any length, with one compilation."""
+
+import threading
+from collections import OrderedDict
+from collections.abc import Callable
+from contextvars import ContextVar
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from . import executables
+
+_FOR_CPU = ContextVar("for_cpu", default=False)
+_CPU_OPTIONS = {
+    # The first pass would drop our barriers; the second would fight our own workers for the cores.
+    "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
+    "xla_cpu_prefer_vector_width": 512,
+}
+_MOST_LOADED = 256
+_loaded: OrderedDict[tuple[Any, ...], Any] = OrderedDict()
+_locks: dict[tuple[Any, ...], threading.Lock] = {}
+
+
+def keep(values: Any) -> Any:
+    """Compute `values` once. XLA's CPU fusion would otherwise recompute them for every use."""
+    return lax.optimization_barrier(values) if _FOR_CPU.get() else values
+
+
+def default_device() -> Any:
+    return jax.local_devices()[0]
+
+
+class Program:
+    """A function compiled for one device and one set of shapes.
+
+    `digest` must name everything that the function closes over. With None, nothing is shared or saved.
+    """
+
+    def __init__(
+        self, name: str, digest: str | None, function: Callable[..., Any], device: Any = None
+    ) -> None:
+        self._name, self._digest, self._function = name, digest, function
+        self._device = device or default_device()
+        self._own: dict[Any, Any] = {}
+
+    def __call__(self, *arguments: Any) -> Any:
+        leaves, layout = jax.tree.flatten(arguments)
+        shapes = tuple((leaf.shape, leaf.dtype.char) for leaf in leaves)
+        with jax.enable_x64(True):
+            if shapes not in self._own:
+                self._own[shapes] = self._executable(
+                    (self._name, self._digest, shapes, str(layout)), arguments
+                )
+            return jax.tree.map(np.asarray, self._own[shapes](*arguments))
+
+    def lower(self, *arguments: Any, platform: str | None = None) -> Any:
+        sharding = jax.sharding.SingleDeviceSharding(self._device)
+        shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding), arguments)
+        token = _FOR_CPU.set((platform or self._device.platform) == "cpu")
+        try:
+            with jax.enable_x64(True):
+                # A new function each time, since JAX's trace cache cannot see the platform.
+                traced = jax.jit(lambda *inputs: self._function(*inputs), out_shardings=sharding).trace(
+                    *shapes
+                )
+                return traced.lower(lowering_platforms=(platform,)) if platform else traced.lower()
+        finally:
+            _FOR_CPU.reset(token)
+
+    def _executable(self, key: tuple[Any, ...], arguments: Any) -> Any:
+        if self._digest is None:
+            return self._compile(self.lower(*arguments))
+        shared = (key, self._device)
+        with _locks.setdefault(shared, threading.Lock()):
+            executable = _loaded.get(shared) or self._load_or_compile(key, arguments)
+            _loaded[shared] = executable
+        if len(_loaded) > _MOST_LOADED:
+            _locks.pop(_loaded.popitem(last=False)[0], None)
+        return executable
+
+    def _load_or_compile(self, key: tuple[Any, ...], arguments: Any) -> Any:
+        file = executables.file_for(key, _source_of(self._function), self._device)
+        if (executable := executables.load(file, self._device)) is None:
+            lowered = self.lower(*arguments)
+            executable = self._compile(lowered)
+            # Callbacks and LAPACK calls point into this process.
+            if "custom_call" not in lowered.as_text():
+                executables.save(file, executable)
+        return executable
+
+    def _compile(self, lowered: Any) -> Any:
+        return lowered.compile(_CPU_OPTIONS if self._device.platform == "cpu" else None)
+
+
+class Kernel:
+    """A function whose arguments and results all have the batch as their last axis.
+
+    The device takes `capacity` columns per call, and works through them `tile` at a time, so that they
+    stay in cache and a slow column holds up only its own tile.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        digest: str | None,
+        function: Callable[..., Any],
+        device: Any = None,
+        capacity: int | None = None,
+        tile: int | None = None,
+    ) -> None:
+        on_cpu = (device or default_device()).platform == "cpu"
+        self.capacity = capacity or (4096 if on_cpu else 2**16)
+        tile = tile or (512 if on_cpu and self.capacity % 512 == 0 else self.capacity)
+        self._tile = min(tile, self.capacity)
+        self.program = Program(f"{name}/{self._tile}", digest, _tiled(function, self._tile), device)
+
+    def __call__(self, *arguments: Any) -> Any:
+        leaves, layout = jax.tree.flatten(arguments)
+        leaves = [np.asarray(leaf) for leaf in leaves]
+        total, pieces = leaves[0].shape[-1], []
+        for first in range(0, max(total, 1), self.capacity):
+            count = min(self.capacity, total - first)
+            padded = [self._padded(leaf[..., first : first + count]) for leaf in leaves]
+            result = self.program(np.int32(count), *jax.tree.unflatten(layout, padded))
+            pieces.append(jax.tree.map(lambda x, count=count: x[..., :count], result))
+        return jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), *pieces)
+
+    def _padded(self, columns: np.ndarray) -> np.ndarray:
+        count = columns.shape[-1]
+        if count == self.capacity:
+            return np.ascontiguousarray(columns)
+        padded = np.zeros((*columns.shape[:-1], self.capacity), columns.dtype)
+        padded[..., :count] = columns
+        if count:
+            # Copies of a real column finish when it does.
+            padded[..., count : count + -count % self._tile] = columns[..., -1:]
+        return padded
+
+
+def _tiled(function: Callable[..., Any], tile: int) -> Callable[..., Any]:
+    def whole(count: Any, *arguments: Any) -> Any:
+        capacity = jax.tree.leaves(arguments)[0].shape[-1]
+        if capacity == tile:
+            return function(*arguments)
+        traced_once = jax.jit(lambda *inputs: function(*inputs))
+
+        def one(at: Any) -> Any:
+            cut = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, at * tile, tile, -1), arguments)
+            return keep(traced_once(*keep(cut)))
+
+        def fill(at: Any, results: Any) -> Any:
+            return jax.tree.map(
+                lambda x, y: lax.dynamic_update_slice_in_dim(x, y, at * tile, -1), results, one(at)
+            )
+
+        empty = jax.tree.map(
+            lambda x: jnp.zeros((*x.shape[:-1], capacity), x.dtype), jax.eval_shape(one, count)
+        )
+        return lax.fori_loop(np.int32(0), (count + tile - 1) // tile, fill, empty)
+
+    whole.func = function  # type: ignore[attr-defined]
+    return whole
+
+
+def _source_of(function: Any) -> str:
+    while hasattr(function, "func"):
+        function = function.func
+    return getattr(getattr(function, "__code__", None), "co_filename", "")
