@@ -51,8 +51,9 @@ def connected(client: Any) -> Iterator[Any]:
         yield own
 
 
-def require_devices(client: Any, kind: str) -> None:
-    """Ask the workers that are already there, so that a missing GPU is refused before anything is written."""
+def require_runnable(job: Job, client: Any, kind: str) -> None:
+    """Find what can be found before anything is written. Workers that join later check for themselves."""
+    pack(job)
     if kind == "gpu":
         client.run(_count_devices, kind)
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from ..spec.errors import InputError, require_known
 from .chunks import as_shard, bytes_per_point
-from .cluster import connected, require_devices, run_on_cluster
+from .cluster import connected, require_runnable, run_on_cluster
 from .creation import as_store_path, create_or_open
 from .devices import KINDS, describe_workers, device_name, worker_devices
 from .job import Job
@@ -44,7 +44,7 @@ def run_job(
             devices = worker_devices(device)
             name, place = device_name(devices[0]), describe_workers(devices)
         else:
-            require_devices(cluster, device)
+            require_runnable(job, cluster, device)
             name, place = "dask", f"the Dask cluster at {cluster.scheduler.address}"
         sink = (
             Store(path, job, create_or_open(path, job, name, overwrite).chunks) if path else Memory(job, name)
