@@ -1,0 +1,65 @@
+"""heyoka's batch mode: a Taylor method, a SIMD lane per trajectory. It has no method for stiff problems."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import heyoka
+import numpy as np
+from problem import ATOL, MAX_STEPS, RTOL, Problem, Solve, is_steady
+
+FIRST_STRETCH, GROWTH, STRETCHES = 50.0, 2.0, 20
+# On a stiff problem stability sets its steps: it needs many, and a loose tolerance never lets it settle.
+STIFF_TOLERANCE, STIFF_STEPS = 1e-11, 200_000
+
+
+def variants(problem: Problem) -> Iterator[tuple[str, Solve]]:
+    y = [heyoka.make_vars(f"y{at}") for at in range(len(problem.infected))]
+    p = [heyoka.par[at] for at in range(problem.timed[0].shape[1])]
+    system = list(zip(y, problem.function("rhs")(y, p), strict=True))
+    # Its one tolerance is absolute for states below 1, so it is tried at each of the other peers' two.
+    for tolerance in (STIFF_TOLERANCE,) if problem.stiff else (RTOL, ATOL):
+        for lanes in (2 * heyoka.recommended_simd_size(), 4 * heyoka.recommended_simd_size()):
+            state = np.zeros((len(y), lanes))
+            integrator = heyoka.taylor_adaptive_batch(system, state, tol=tolerance, fast_math=True)
+            yield (
+                f"tol {tolerance:g}, {lanes} lanes",
+                partial(_solve, integrator, problem, problem.function("rhs")),
+            )
+
+
+def _solve(integrator: Any, problem: Problem, rhs: Any, p: np.ndarray, y: np.ndarray) -> np.ndarray:
+    steps = STIFF_STEPS if problem.stiff else MAX_STEPS
+    if problem.horizon:
+        return _advance(integrator, p, y, problem.horizon, steps)
+    # An event would halt the whole batch. Instead, those still moving are repacked after each stretch.
+    final, moving = np.full_like(y, np.nan), np.arange(len(y))
+    for stretch in range(STRETCHES):
+        y = _advance(integrator, p, y, FIRST_STRETCH * GROWTH**stretch, steps)
+        steady = is_steady(rhs(y.T, p.T), y.T)
+        final[moving[steady]] = y[steady]
+        going = ~steady & np.isfinite(y).all(axis=1)
+        moving, p, y = moving[going], p[going], y[going]
+        if not len(moving):
+            break
+    return final
+
+
+def _advance(integrator: Any, p: np.ndarray, y: np.ndarray, duration: float, steps: int) -> np.ndarray:
+    lanes, state, parameters, clock = (
+        integrator.batch_size,
+        integrator.state,
+        integrator.pars,
+        integrator.time,
+    )
+    count, padding = len(y), ((0, -len(y) % lanes), (0, 0))
+    p, y = (
+        np.pad(a, padding, "edge").reshape(-1, lanes, a.shape[1]).transpose(0, 2, 1).copy() for a in (p, y)
+    )
+    reached = np.empty((len(y), 1, lanes))
+    for batch in range(len(y)):
+        state[:], parameters[:] = y[batch], p[batch]
+        integrator.set_time(0.0)
+        integrator.propagate_until(duration, max_steps=steps)
+        y[batch], reached[batch] = state, clock
+    return np.where(reached == duration, y, np.nan).transpose(0, 2, 1).reshape(-1, len(state))[:count]

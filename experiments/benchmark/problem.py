@@ -1,0 +1,68 @@
+"""What every peer is given, and how its answers are judged."""
+
+import pickle
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+# The product's default tolerances.
+RTOL, ATOL = 1e-6, 1e-9
+# The plain recipe's stopping rule and diffrax's default budget, which the other peers share.
+STEADY_RTOL, STEADY_ATOL, MAX_STEPS = 1e-6, 1e-8, 4096
+# A final state is right if no compartment is further than this from the reference.
+STATE_TOLERANCE = 1e-5
+
+# From parameters (pair, parameter) and starts (pair, state) to final states, NaN where it gave up.
+Solve = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+
+@dataclass
+class Problem:
+    # Python for `rhs(y, p)` and `jacobian(y, p)`, generated from the model's own file.
+    source: str
+    infected: np.ndarray
+    horizon: float
+    stiff: bool
+    pairs: int
+    tableau: tuple[np.ndarray, np.ndarray]
+    # Parameters and starts in runs of neighbours, as a loop over the whole space would meet them.
+    timed: tuple[np.ndarray, np.ndarray]
+    # Pairs drawn at random, their places among all the pairs, and the answer for each.
+    judged: tuple[np.ndarray, np.ndarray]
+    places: np.ndarray
+    reference: np.ndarray
+
+    def function(self, name: str) -> Any:
+        functions: dict[str, Any] = {}
+        exec(self.source, functions)
+        return functions[name]
+
+    def save(self, folder: Path) -> None:
+        (folder / "problem.pickle").write_bytes(pickle.dumps(self))
+
+    @staticmethod
+    def load(folder: Path) -> "Problem":
+        return pickle.loads((folder / "problem.pickle").read_bytes())
+
+    def judge_labels(self, persists: np.ndarray) -> tuple[float, float]:
+        """The shares right and undecided. 1 persists, 0 dies out, NaN undecided."""
+        known = ~np.isnan(self.reference)
+        return float((persists == self.reference)[known].mean()), float(np.isnan(persists[known]).mean())
+
+    def judge_states(self, final: np.ndarray) -> tuple[float, float]:
+        gave_up = np.isnan(final).any(axis=1)
+        if self.horizon:
+            right = abs(final - self.reference).max(axis=1) <= STATE_TOLERANCE
+            return float(right.mean()), float(gave_up.mean())
+        # A peer needs a prevalence below which the epidemic counts as over. It gets the best one.
+        prevalence = final[:, self.infected].sum(axis=1)
+        return max(self.judge_labels(np.where(gave_up, np.nan, prevalence > 10.0**-k)) for k in range(2, 10))
+
+
+def is_steady(rates: Any, state: Any) -> Any:
+    """diffrax's `steady_state_event`, for arrays with the states on their first axis."""
+    size = np.sqrt(np.mean(np.square(state), axis=0))
+    return np.sqrt(np.mean(np.square(rates), axis=0)) < STEADY_ATOL + STEADY_RTOL * size

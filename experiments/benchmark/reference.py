@@ -1,0 +1,53 @@
+"""The answers that the product and its peers are judged against. It shares no method with either.
+
+LSODA at tight tolerances, with the infected states in logarithms so that no trough is too deep, and run for
+so long that no test for a steady state is needed.
+"""
+
+import warnings
+from typing import Any
+
+import numba
+import numpy as np
+from problem import Problem
+from scipy.integrate import ODEintWarning, odeint
+
+FOREVER = 1e9
+# Below exp(LINEAR) the infected are too few to act on the rest, so only their ratios matter.
+LINEAR, GONE, PRESENT = -200.0, -1e3, -30.0
+
+
+def reference(problem: Problem) -> np.ndarray:
+    """Final states, if there is a horizon. Otherwise 1 persists, 0 dies out and NaN is unknown."""
+    rates, infected = _logarithmic(problem), problem.infected
+    ends = []
+    for p, y in zip(*problem.judged, strict=True):
+        start, times = np.where(infected, np.log(y), y), [0, problem.horizon or FOREVER]
+        with warnings.catch_warnings(action="error", category=ODEintWarning):
+            try:
+                ends.append(odeint(rates, start, times, (p,), rtol=1e-9, atol=1e-11, mxstep=50_000)[-1])
+            except ODEintWarning:
+                ends.append(np.full_like(y, np.nan))
+    final = np.array(ends)
+    if problem.horizon:
+        return np.where(infected, np.exp(final), final)
+    level = final[:, infected].max(axis=1)
+    return np.select([level < GONE, level > PRESENT], [0.0, 1.0], np.nan)
+
+
+def _logarithmic(problem: Problem) -> Any:
+    rhs, rows = numba.njit(problem.function("rhs"), error_model="numpy"), np.flatnonzero(problem.infected)
+
+    @numba.njit(error_model="numpy")
+    def rates(z: np.ndarray, t: float, p: np.ndarray) -> np.ndarray:
+        y, highest = z.copy(), -np.inf
+        for row in rows:
+            highest = max(highest, z[row])
+        for row in rows:
+            y[row] = np.exp(z[row] + max(0.0, LINEAR - highest))
+        change = np.array(rhs(y, p))
+        for row in rows:
+            change[row] /= y[row]
+        return change
+
+    return rates

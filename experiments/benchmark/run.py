@@ -1,0 +1,161 @@
+"""Time sweep beside its peers, and print Markdown tables. It needs Linux and the `bench` extra.
+
+sweep is timed as a whole process on every core or GPU: cold with an empty cache of compiled kernels, then
+warm. A peer is timed on one core over a subsample, without its start-up, and credited with every core (the
+plain recipe, on a GPU node, with every GPU). All are judged on the same random pairs: see reference.py.
+"""
+
+import argparse
+import json
+import re
+import sys
+import tempfile
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from importlib.metadata import version
+from pathlib import Path
+
+import numpy as np
+import zarr
+from problem import STATE_TOLERANCE, Problem
+from processes import CORES, Measured, python
+from workloads import HERE, Workload, plane, workloads
+
+PEERS = {"plain recipe": "peer_recipe", "Numba": "peer_numba", "heyoka": "peer_heyoka", "SciPy": "peer_scipy"}
+LIBRARIES = ("jax", "diffrax", "numba", "heyoka", "scipy")
+COLUMNS = ("", "setting", "pairs/s", "sweep's lead", "cold s", "warm s", "peak MB", "right", "undecided")
+
+
+@dataclass(frozen=True)
+class Size:
+    shrink: int
+    judged_pairs: int
+    seconds_per_peer: float
+
+
+FULL, QUICK = Size(1, 2048, 2.0), Size(16, 64, 0.2)
+
+
+def table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    return f"### {title}\n\n" + "".join(f"| {' | '.join(line)} |\n" for line in lines)
+
+
+def run_sweep(folder: Path, cores: Sequence[int] = CORES) -> Measured:
+    words = ("run", folder / "experiment.toml", "-o", folder / "store.zarr", "--overwrite")
+    return python("-m", "sweep", *words, cache=folder / "cache", cores=cores)
+
+
+def time_product(folder: Path, problem: Problem) -> tuple[Measured, Measured, tuple[float, float]]:
+    """The cold run, the warm run, and the shares right and undecided."""
+    if problem.horizon:
+        script = (HERE / "product_simulate.py", folder, problem.horizon)
+        cold, warm = (python(*script, cache=folder / "cache") for _ in range(2))
+        return cold, warm, problem.judge_states(np.load(folder / "final.npy", mmap_mode="r")[problem.places])
+    cold, warm = run_sweep(folder), run_sweep(folder)
+    outcome = zarr.open_array(folder / "store.zarr" / "outcome", mode="r")
+    meanings = np.array(str(outcome.attrs["flag_meanings"]).split())[np.ravel(outcome[...])[problem.places]]
+    persists = np.select([meanings == "dfe", np.isin(meanings, ("endemic", "oscillating"))], [0, 1], np.nan)
+    return cold, warm, problem.judge_labels(persists)
+
+
+def compare(workload: Workload, folder: Path, size: Size) -> str:
+    (folder / "experiment.toml").write_text(workload.experiment)
+    # The slowest peers manage under a hundred stiff pairs a second.
+    judged = size.judged_pairs // (4 if workload.stiff else 1)
+    python(HERE / "prepare.py", folder, workload.horizon, workload.stiff, judged)
+    problem = Problem.load(folder)
+    cold, warm, shares = time_product(folder, problem)
+
+    def row(cold_seconds: float, seconds: float, megabytes: float, *shares: float) -> list[str]:
+        speed = [f"{problem.pairs / seconds:,.0f}", f"{seconds / warm.seconds:,.1f}x"]
+        cost = [f"{cold_seconds:,.1f}", f"{seconds:,.1f}", f"{megabytes:,.0f}"]
+        return [*speed, *cost, *(f"{share:.2%}" for share in shares)]
+
+    peak = max(cold.megabytes, warm.megabytes)
+    rows = [["**sweep**", "defaults", *row(cold.seconds, warm.seconds, peak, *shares)]]
+    for name, module in PEERS.items():
+        process = python(HERE / "peer.py", module, folder, size.seconds_per_peer, cores=CORES[:1])
+        peer = json.loads(process.output.splitlines()[-1])
+        seconds = problem.pairs / (peer["rate"] * (peer["gpus"] or len(CORES)))
+        figures = row(
+            seconds + peer["start_up"], seconds, process.megabytes, peer["right"], peer["undecided"]
+        )
+        rows.append([name, peer["setting"], *figures])
+    known = np.isfinite(problem.reference).reshape(len(problem.places), -1).all(axis=1).sum()
+    right = f"ends within {STATE_TOLERANCE:g} of it" if problem.horizon else "dies out or persists as it does"
+    return table(f"{workload.title}: {problem.pairs:,} pairs", COLUMNS, rows) + (
+        f"\nThe reference settled {known:,} of {len(problem.places):,} random pairs. A right answer {right}. "
+        "The peers' times are projected, and their memory is for the subsample.\n"
+    )
+
+
+def small(folder: Path, size: Size) -> str:
+    (folder / "experiment.toml").write_text(plane(32))
+    cold = run_sweep(folder).seconds
+    bare = min(python("-c", "import jax, diffrax, xarray").seconds for _ in range(3))
+    times = {
+        "`import jax, diffrax, xarray`": bare,
+        "`sweep run`, cold": cold,
+        "`sweep run`, warm": min(run_sweep(folder).seconds for _ in range(3)),
+        "`sweep --help`": min(python("-m", "sweep", "--help").seconds for _ in range(3)),
+    }
+    rows = [(name, f"{seconds:.2f}", f"{seconds / bare:.2f}x") for name, seconds in times.items()]
+    return table("A 32 x 32 x 16 sweep", ("", "seconds", "against the import"), rows)
+
+
+def cores(folder: Path, size: Size) -> str:
+    (folder / "experiment.toml").write_text(plane(512 // size.shrink))
+    run_sweep(folder)
+    times = {
+        count: run_sweep(folder, CORES[:count]).seconds for count in sorted({1, len(CORES[:2]), len(CORES)})
+    }
+    rows = [(str(count), f"{seconds:.1f}", f"{times[1] / seconds:.2f}x") for count, seconds in times.items()]
+    return table("The plane by number of cores, whole process, warm", ("cores", "seconds", "speed"), rows)
+
+
+def hard(folder: Path, size: Size) -> str:
+    count = 10_000 // size.shrink
+    times = json.loads(python(HERE / "product_hard_point.py", count, cache=folder / "cache").output)
+    rows = [(name, *(f"{seconds:.3f}" for seconds in figures)) for name, figures in times.items()]
+    header = ("the hard point", "easy ones alone, s", "hard one alone, s", "together, s")
+    return table(f"A hard point among {count:,} easy ones", header, rows)
+
+
+def kernels(folder: Path, size: Size) -> str:
+    return python(HERE / "kernels.py", cache=folder / "cache").output
+
+
+CHECKS = {"small": small, "cores": cores, "hard": hard, "kernels": kernels}
+
+
+def machine() -> str:
+    processor = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
+    devices = python("-c", "import jax; print(*(device.device_kind for device in jax.devices()), sep=', ')")
+    libraries = ", ".join(f"{name} {version(name)}" for name in LIBRARIES)
+    return (
+        f"{len(CORES)} cores of {processor[1] if processor else 'an unnamed processor'}; "
+        f"JAX devices: {devices.output.strip()}; Python {sys.version.split()[0]}, {libraries}.\n"
+    )
+
+
+def main() -> None:
+    known = [*workloads(), *CHECKS]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(known)}; all by default")
+    parser.add_argument("--quick", action="store_true", help="tiny sizes, only to check that it runs")
+    arguments = parser.parse_args()
+    if unknown := [part for part in arguments.parts if part not in known]:
+        parser.error(f"unknown part {unknown[0]!r}; choose from {', '.join(known)}")
+    size = QUICK if arguments.quick else FULL
+    print(machine(), flush=True)
+    for part in arguments.parts or known:
+        with tempfile.TemporaryDirectory() as scratch:
+            if part in CHECKS:
+                print(CHECKS[part](Path(scratch), size), flush=True)
+            else:
+                print(compare(workloads(size.shrink)[part], Path(scratch), size), flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,45 @@
+"""The benchmark's workloads, each as the text of an experiment file."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+HERE = Path(__file__).resolve().parent
+PRISON_PARAMETERS = ("mu", "beta1", "beta2", "beta3", "p1", "p2", "p3", "p4", "p5", "p6")
+
+
+@dataclass(frozen=True)
+class Workload:
+    title: str
+    experiment: str
+    # Where the trajectories end. With 0, each runs until its outcome is known.
+    horizon: float = 0.0
+    stiff: bool = False
+
+
+def plane(side: int) -> str:
+    return (HERE.parent / "benchmark_plane.toml").read_text().replace("points = 512", f"points = {side}")
+
+
+def _sample(count: int) -> str:
+    ranges = [f'{name} = {{ from = 1e-3, to = 10, scale = "log" }}' for name in PRISON_PARAMETERS]
+    return "\n".join(
+        ['model = "prison_counselling"', "[sample]", f"count = {count}", "[sample.over]", *ranges]
+    )
+
+
+def _stiff(side: int) -> str:
+    return f"""model = "{(HERE / "host_vector.py").as_posix()}"
+[grid]
+to_host = {{ from = 0.02, to = 2, points = {side}, scale = "log" }}
+recovery = {{ from = 0.05, to = 0.5, points = {side} }}
+"""
+
+
+def workloads(shrink: int = 1) -> dict[str, Workload]:
+    """`shrink` divides each side."""
+    return {
+        "plane": Workload("The information_treatment plane", plane(512 // shrink)),
+        "sample": Workload("prison_counselling, log-uniform on [1e-3, 10]", _sample(2**15 // shrink**2)),
+        "stiff": Workload("A host-vector model with rates 1e5 apart", _stiff(128 // shrink), stiff=True),
+        "trajectories": Workload("The plane's trajectories to t = 2000", plane(256 // shrink), horizon=2000),
+    }
