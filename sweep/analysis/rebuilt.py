@@ -13,6 +13,7 @@ from ..spec.loading import builtin_names, load_model
 from ..spec.model import Model, with_defaults
 from ..spec.solver import as_solver
 from ..spec.starts import Starts
+from .fingerprint import changed_since
 from .stored import axes_of, free_axes, recorded, require_points, varied_names
 
 ModelLike = Model | str | os.PathLike[str] | None
@@ -59,7 +60,10 @@ class Rebuilt:
         return {name: self.dataset[name].values.ravel() for name in self.varied if name != but}
 
     def point(self) -> np.ndarray:
-        values = self.values(self.held())
+        held = self.held()
+        if any(np.isnan(value).any() for value in held.values()):
+            raise InputError("This point is still pending. Finish the run, or choose another.")
+        values = self.values(held)
         if not np.isfinite(values).all():
             raise InputError(f"No allowed value of {self.via!r} gives this r0. Choose another point.")
         return values
@@ -84,7 +88,11 @@ class Rebuilt:
             )
 
     def _require_same_equations(self) -> None:
-        pass
+        if changed := changed_since(self.dataset.attrs, self.equations):
+            raise InputError(
+                f"This model differs from the store's in {', '.join(changed[:8])}. "
+                "Give the model it was run with, or run the experiment again."
+            )
 
 
 def _model(dataset: xr.Dataset, given: ModelLike) -> Model:

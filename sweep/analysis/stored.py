@@ -138,6 +138,8 @@ def _nearest(coordinate: xr.DataArray, text: str) -> np.ndarray:
         wanted = float(text)
     except ValueError:
         raise InputError(f"--sel {name}={text}: {name!r} takes a number, such as {values[0]:g}.") from None
+    if np.isnan(values).all():
+        raise InputError(f"Every value of {name!r} is still pending. Finish the run first.")
     low, high = np.nanmin(values), np.nanmax(values)
     # The slack admits an end as it is printed, rounded.
     if not low - 1e-3 * abs(low) <= wanted <= high + 1e-3 * abs(high):

@@ -25,6 +25,8 @@ def draw_scatter(
 ) -> None:
     dataset = dataset.assign_coords(point=dataset["point"].variable)
     x, y = _choose(dataset, name, x, y)
+    everything = dataset.sizes["point"]
+    dataset = _placed(dataset, x)
     facets = open_facets(dataset, name, ["point"], canvas)
     total, most = dataset.sizes["point"], _MOST_DOTS // len(facets.axes)
     # At random, since every n-th point of a Sobol sequence covers only part of the space.
@@ -49,11 +51,20 @@ def draw_scatter(
         if claimed and total > most and is_numeric(part[x]) and is_numeric(part[y]):
             violated = whole.isel(point=np.flatnonzero(whole["claim_violated"].values == 1)[:most])
             entries |= _claim(ax, violated, (violated[x].values, violated[y].values), size)
+    note = f" ({fields.shape[1]:,} of {everything:,} points)" if fields.shape[1] < everything else ""
     label = axis_label if len(parts) == 1 else symbol
-    canvas.label(
-        label(dataset, x) + (f" ({most:,} of {total:,} points)" if total > most else ""), label(dataset, y)
-    )
+    canvas.label(label(dataset, x) + note, label(dataset, y))
     canvas.legend(entries)
+
+
+def _placed(dataset: xr.Dataset, x: str) -> xr.Dataset:
+    """Leave out pending points of a sample, which have no place yet."""
+    if x not in dataset.coords or not is_numeric(dataset[x]) or not dataset[x].isnull().any():
+        return dataset
+    placed = np.flatnonzero(dataset[x].notnull().values)
+    if not placed.size:
+        raise InputError("Every point is still pending. Let the run finish a chunk first.")
+    return dataset.isel(point=placed)
 
 
 def _choose(dataset: xr.Dataset, name: str, x: str | None, y: str | None) -> tuple[str, str]:

@@ -20,7 +20,7 @@ def ax():
 
 @pytest.fixture(scope="module")
 def line():
-    return sweep.run(sweep.Experiment("white_comiskey", {"beta1": [0.01, 0.12, 0.7]}, W1))
+    return sweep.run(sweep.Experiment("white_comiskey", {"beta1": [0.01, 0.26, 0.7]}, W1))
 
 
 def drawn(ax, label):
@@ -36,7 +36,7 @@ def test_every_branch_is_an_equilibrium_with_the_right_stability(line, ax):
         assert ((points[on_dfe, 0] < 1) == (label == "stable")).all()
         exact = [FORM.users(W1 | {"beta1": r0 / 2})[branch] for r0 in points[~on_dfe, 0]]
         assert points[~on_dfe, 1] == pytest.approx(exact, abs=1e-6)
-        assert points[~on_dfe][0] == pytest.approx([fold, meeting], abs=2e-3)
+        assert min(points[~on_dfe].tolist()) == pytest.approx([fold, meeting], abs=2e-3)
     assert not len(FORM.users(W1 | {"beta1": (fold - 1e-5) / 2}))
     assert {line.get_linestyle() for line in ax.lines if line.get_label() == "unstable"} == {"--"}
 
@@ -50,10 +50,10 @@ def test_a_cycle_is_drawn_as_its_envelope(ax):
 
 
 def test_basins_agree_with_scipy(line, ax):
-    figure = line.sel(beta1=0.12).sweep.plot_basins("u2", "u1", ax=ax)
+    figure = line.sel(beta1=0.26).sweep.plot_basins("u2", "u1", ax=ax)
     expected, found = [], []
     for u2, u1 in [(0.05, 0.05), (0.02, 0.12), (0.2, 0.02), (0.1, 0.6), (0.5, 0.3)]:
-        end = FORM.integrate([1 - u1 - u2, u1, u2], W1 | {"beta1": 0.12}, [2000])[-1]
+        end = FORM.integrate([1 - u1 - u2, u1, u2], W1 | {"beta1": 0.26}, [2000])[-1]
         expected.append(NAMED["dfe" if end[1] < 1e-6 else "endemic"])
         found.append(colour_at(figure, u2, u1))
     assert found == expected and len(set(expected)) == 2
@@ -61,9 +61,9 @@ def test_basins_agree_with_scipy(line, ax):
 
 
 def test_phase_paths_end_at_the_marked_stable_equilibria(line, ax):
-    line.sel(beta1=0.12).sweep.plot_phase(ax=ax)
+    line.sel(beta1=0.26).sweep.plot_phase(ax=ax)
     stable = drawn(ax, "stable equilibrium")
-    assert stable == pytest.approx(np.array([[1, 0], FORM.endemic(W1 | {"beta1": 0.12})[1, :2]]), abs=1e-8)
+    assert stable == pytest.approx(np.array([[1, 0], FORM.endemic(W1 | {"beta1": 0.26})[1, :2]]), abs=1e-8)
     ends = np.array([line.get_xydata()[-1] for line in ax.lines[:16]])
     assert abs(ends[:, None] - stable).max(axis=2).min(axis=1).max() < 0.01
 
@@ -76,7 +76,7 @@ def test_one_start_shows_every_state_as_scipy_has_it(line, ax):
 
 
 def test_several_points_are_refused_with_the_flag_to_add(line, ax):
-    with pytest.raises(sweep.InputError, match="--sel beta1=0.12"):
+    with pytest.raises(sweep.InputError, match="--sel beta1=0.26"):
         line.sweep.plot_series(ax=ax)
 
 
