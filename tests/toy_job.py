@@ -41,7 +41,7 @@ class Toy(Job):
         return {"experiment": self.space.describe()}
 
     def fingerprint(self):
-        return Fingerprint(self.digest, self.compiler, {"slope": [self.slope]})
+        return Fingerprint({"equations": self.digest}, self.compiler, {"slope": [self.slope]})
 
     def prepare(self, device, cancel):
         def compute(points):

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .. import __version__
+from ..batch.devices import host_device
 from ..batch.header import changed_functions
 from ..batch.job import Fingerprint
 from ..dynamics.kernel import Kernel
@@ -22,9 +24,11 @@ def fingerprint_of(equations: Equations) -> Fingerprint:
     count = len(equations.names) + len(equations.labels)
     spread = 0.05 + 0.9 * ((np.arange(1, count * _POINTS + 1) ** 2 * _GOLDEN) % 1).reshape(count, _POINTS)
     sample = jax.vmap(lambda column: _sample(equations, column), in_axes=-1, out_axes=-1)
-    results = Kernel("fingerprint", equations.digest, sample, capacity=_POINTS)(spread)
+    results = Kernel("fingerprint", equations.digest, sample, host_device(), capacity=_POINTS)(spread)
     samples = {name: np.ravel(values).tolist() for name, values in results.items()}
-    return Fingerprint(equations.digest, f"jax {jax.__version__}", samples)
+    return Fingerprint(
+        {"equations": equations.digest}, f"sweep {__version__}, jax {jax.__version__}", samples
+    )
 
 
 def changed_since(attributes: Mapping[str, Any], equations: Equations) -> list[str]:

@@ -1,6 +1,7 @@
 """The main job: the regime at every point of an experiment's space."""
 
 import os
+from dataclasses import replace
 from enum import IntEnum
 from functools import partial
 from threading import Event
@@ -8,12 +9,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..batch.job import Arrays, Compute, Constant, Variable
+from ..batch.devices import host_device
+from ..batch.job import Arrays, Compute, Constant, Fingerprint, Variable
 from ..batch.runner import run_job
 from ..dynamics.engine import Engine
 from ..dynamics.findings import Reason, Survey
 from ..spec.experiment import ExperimentLike, Plan, load_plan
 from ..spec.labels import Outcome, Regime, is_decided
+from .claims.on_grid import claim_flags, prepare_claims
 from .study_job import StudyJob
 from .variables import EQUILIBRIUM_SLOTS, chosen_variables
 
@@ -62,12 +65,25 @@ class RegimeJob(StudyJob):
         self.layout = self.lay_out(variables, self._constants(variables))
         claims = [claim.name for claim in plan.model.claims] if "claim" in self.layout.constants else []
         self.analysis = {"kind": "regimes", "claims": claims}
+        self._claims_digest = ""
 
     def prepare(self, device: Any, cancel: Event) -> Compute:
-        return partial(self._compute, self.study.engine(device, cancel))
+        engine = self.study.engine(device, cancel)
+        if self.analysis["claims"]:
+            self._claims_digest = getattr(prepare_claims(engine), "digest", "unknown")
+        return partial(self._compute, engine)
+
+    def fingerprint(self) -> Fingerprint:
+        equations = super().fingerprint()
+        if not self.analysis["claims"]:
+            return equations
+        # Tracing claims is slow enough to be worth sharing with the run's own engine.
+        if not self._claims_digest:
+            self.prepare(host_device(), Event())
+        return replace(equations, digests=equations.digests | {"claims": self._claims_digest})
 
     def tally(self, arrays: Arrays) -> dict[str, int]:
-        counts = {}
+        counts: dict[str, int] = {}
         for name, codes in _TALLIED.items():
             found = np.bincount(arrays[name].ravel(), minlength=len(codes))
             counts |= {f"{name}.{code.name}": int(found[code]) for code in codes if code}
@@ -83,9 +99,7 @@ class RegimeJob(StudyJob):
             arrays["equilibrium_state"] = _in_slots(survey.equilibria.state)
         if "equilibrium_growth" in wanted:
             arrays["equilibrium_growth"] = _in_slots(engine.growth(values, survey.equilibria))
-        if "claim" in self.layout.constants:
-            from .claims.on_grid import claim_flags
-
+        if self.analysis["claims"]:
             flags = zip(("claim_applies", "claim_violated"), claim_flags(engine, values, survey), strict=True)
             decided = is_decided(survey.regime)
             arrays |= {name: np.where(decided, flag, np.nan) for name, flag in flags if name in wanted}

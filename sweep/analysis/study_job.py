@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..batch.devices import host_device
 from ..batch.job import Arrays, Constant, Fingerprint, Job, Layout, Variable
 from ..batch.ledger import GROUP
 from ..spec.errors import InputError
@@ -23,13 +24,13 @@ class StudyJob(Job):
     analysis: dict[str, Any]
 
     def __init__(self, plan: Plan) -> None:
-        self.plan, self.space, self.study = plan, plan.space, Study(plan)
+        self.plan, self.space, self.study = plan, plan.space, Study(plan, host_device())
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "study"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, study=Study(state["plan"]))
+        vars(self).update(state, study=Study(state["plan"], host_device()))
 
     def identity(self) -> dict[str, Any]:
         return {"analysis": self.analysis, "experiment": self.plan.describe()}

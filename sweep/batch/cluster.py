@@ -174,7 +174,8 @@ def _run_chunk(token: str, version: str, parcel: bytes, index: int) -> tuple[Arr
     if version != __version__:
         raise InputError(f"A worker has sweep {__version__}, not {version}. Install one version everywhere.")
     with _unpacking:
-        ready = _unpacked[token] = _unpacked.pop(token, None) or _Unpacked(parcel)
+        ready = _unpacked.pop(token) if token in _unpacked else _Unpacked(parcel)
+        _unpacked[token] = ready
         while len(_unpacked) > 4:
             _unpacked.popitem(last=False)
     pairs, name = pairs_at_once(ready.device), device_name(ready.device)

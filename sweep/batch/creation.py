@@ -49,6 +49,7 @@ def existing_header(path: Path) -> Header | None:
 
 def preview(path: Path, job: Job) -> Chunks:
     """The chunks that a run would fill, or the refusal that it would meet. Nothing is written."""
+    job.fingerprint()
     if (header := existing_header(path)) is None:
         require_disk(path, point_count(job.space) * bytes_per_point(job))
         return chunks_of(job)
@@ -57,6 +58,8 @@ def preview(path: Path, job: Job) -> Chunks:
 
 
 def create_or_open(path: Path, job: Job, device: str, overwrite: bool) -> Header:
+    # Making the fingerprint may show the model to be broken, so it comes before any writing.
+    job.fingerprint()
     header = existing_header(path)
     if header is None or overwrite:
         if header is not None:

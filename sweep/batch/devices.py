@@ -35,6 +35,16 @@ def worker_devices(kind: str) -> list[Any]:
     return hosts if len(hosts) > 1 else hosts * granted_cores()
 
 
+def host_device() -> Any:
+    """For small checks, which should take no GPU's memory. None if JAX is confined to the GPUs."""
+    import jax
+
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return None
+
+
 def granted_cores() -> int:
     limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
     # Not every Slurm site binds a job to its cores, and a container's quota never does.

@@ -102,8 +102,9 @@ def _model_change(header: Header, now: Fingerprint) -> str | None:
     then = Fingerprint(**json.loads(header.attributes["fingerprint"]))
     if changed := changed_functions(then, now):
         return f"was computed with different model equations (changed: {', '.join(changed[:8])})"
-    if then.compiler == now.compiler and then.digest != now.digest:
-        return "was computed with different model equations (its functions or domain have been edited)"
+    edited = [name for name, digest in then.digests.items() if now.digests.get(name, digest) != digest]
+    if edited and then.compiler == now.compiler:
+        return f"was computed before the model's {' and '.join(edited)} were edited"
     return None
 
 

@@ -57,7 +57,7 @@ class Fingerprint:
     """Tells whether a model's equations have changed."""
 
     # Exact, but comparable only under one `compiler`.
-    digest: str
+    digests: dict[str, str]
     compiler: str
     # Each function's results at fixed points: comparable anywhere, to a tolerance.
     samples: dict[str, list[float]]
@@ -80,7 +80,7 @@ class Job(ABC):
 
     @abstractmethod
     def prepare(self, device: Any, cancel: Event) -> Compute:
-        """Called once per device; several threads then call the result, on a bounded number of points.
+        """Called once per device. Several threads then call the result, on a bounded number of points.
 
         It returns every variable of the layout. Other arrays, points first, go to `tally` alone.
         """

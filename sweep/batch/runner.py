@@ -3,8 +3,9 @@
 import os
 import signal
 import threading
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing, contextmanager
+from functools import partial
 from typing import Any
 
 from ..spec.errors import InputError, require_known
@@ -17,8 +18,9 @@ from .progress import Progress, counted, duration, say
 from .room import require_disk
 from .status import describe
 from .store import Memory, Store, explaining_a_full_disk
-from .workers import run_locally
+from .workers import Crew
 
+Work = Generator[int | None, None, None]
 HOW_TO_GO_ON = "Run the same command again, without --overwrite, to go on."
 
 
@@ -40,23 +42,13 @@ def run_job(
     require_known("device", [device], KINDS)
     path = None if store is None else as_store_path(store)
     with connected(client) as cluster, explaining_a_full_disk(path):
-        if cluster is None:
-            devices = worker_devices(device)
-            name, place = device_name(devices[0]), describe_workers(devices)
-        else:
-            require_runnable(job, cluster, device)
-            name, place = "dask", f"the Dask cluster at {cluster.scheduler.address}"
+        run_chunks, name, place = _choose_workers(job, cluster, device)
         sink = (
             Store(path, job, create_or_open(path, job, name, overwrite).chunks) if path else Memory(job, name)
         )
         mine = range(first, len(sink.chunks), stride)
         if missing := sink.missing(mine):
-            work = (
-                run_on_cluster(sink, missing, cluster, device)
-                if cluster
-                else run_locally(sink, missing, devices)
-            )
-            _follow(work, sink, missing, len(mine), place)
+            _follow(run_chunks(sink, missing), sink, missing, len(mine), place)
         else:
             say("Nothing to do." if shard is None else f"Nothing to do in shard {first}/{stride}.")
         status = sink.status()
@@ -75,8 +67,18 @@ def _require_compatible(store: Any, shard: Any, overwrite: bool) -> None:
         )
 
 
+def _choose_workers(job: Job, cluster: Any, kind: str) -> tuple[Callable[..., Work], str, str]:
+    """What runs the chunks, its name for the store, and a description for the log."""
+    if cluster is None:
+        devices = worker_devices(kind)
+        return Crew(job, devices).run, device_name(devices[0]), describe_workers(devices)
+    require_runnable(job, cluster, kind)
+    place = f"the Dask cluster at {cluster.scheduler.address}"
+    return partial(run_on_cluster, client=cluster, kind=kind), "dask", place
+
+
 def _follow(
-    work: Generator[int | None, None, None],
+    work: Work,
     sink: Store | Memory,
     missing: Sequence[int],
     mine: int,

@@ -5,11 +5,11 @@ import queue
 import threading
 import time
 from collections.abc import Generator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from .devices import device_name, pairs_at_once
-from .job import Arrays, Compute
+from .job import Arrays, Job
 from .pieces import compute_chunks
 from .store import Memory, Store
 
@@ -18,79 +18,72 @@ POLL_SECONDS = 0.1
 _GRACE_SECONDS = 1.0
 
 
-def run_locally(
-    sink: Store | Memory, indices: Sequence[int], devices: list[Any]
-) -> Generator[int | None, None, None]:
-    """Yields each chunk once it is written, and None while waiting. Closing it stops the workers."""
-    crew = _Crew(sink, indices, len(devices))
-    try:
-        crew.start(devices[: len(indices)])
-        left = len(indices)
-        while left:
-            try:
-                news = crew.news.get(timeout=POLL_SECONDS)
-            except queue.Empty:
-                news = None
-            if isinstance(news, BaseException):
-                raise news
-            left -= news is not None
-            yield news
-    finally:
-        crew.stop()
+class Crew:
+    """A worker for each entry of `devices`, good for one run."""
 
+    def __init__(self, job: Job, devices: list[Any]) -> None:
+        self._devices, self._cancel, self._lock = devices, threading.Event(), threading.Lock()
+        self._computes = {device: job.prepare(device, self._cancel) for device in dict.fromkeys(devices)}
+        self._news: queue.SimpleQueue[int | BaseException] = queue.SimpleQueue()
+        self._writers = ThreadPoolExecutor(len(devices), "sweep-writer")
+        self._waiting: list[int] = []
 
-class _Crew:
-    def __init__(self, sink: Store | Memory, indices: Sequence[int], size: int) -> None:
-        self.news: queue.SimpleQueue[int | BaseException] = queue.SimpleQueue()
-        self._sink, self._waiting, self._size = sink, list(reversed(indices)), size
-        self._lock, self._cancel = threading.Lock(), threading.Event()
-        self._writers = ThreadPoolExecutor(size, "sweep-writer")
-        self._threads: list[threading.Thread] = []
+    def run(self, sink: Store | Memory, indices: Sequence[int]) -> Generator[int | None, None, None]:
+        """Yields each chunk once it is written, and None while waiting. Closing it stops the workers."""
+        self._waiting, left, threads = list(reversed(indices)), len(indices), []
+        try:
+            for device in self._devices[:left]:
+                thread = threading.Thread(target=self._work, args=(sink, device), name="sweep-worker")
+                thread.start()
+                threads.append(thread)
+            while left:
+                index = self._next_written()
+                left -= index is not None
+                yield index
+        finally:
+            self._stop(threads)
 
-    def start(self, devices: list[Any]) -> None:
-        computes = {device: self._sink.job.prepare(device, self._cancel) for device in dict.fromkeys(devices)}
-        for device in devices:
-            thread = threading.Thread(target=self._work, args=(device, computes[device]), name="sweep-worker")
-            thread.start()
-            self._threads.append(thread)
+    def _next_written(self) -> int | None:
+        try:
+            news = self._news.get(timeout=POLL_SECONDS)
+        except queue.Empty:
+            return None
+        if isinstance(news, BaseException):
+            raise news
+        return news
 
-    def stop(self) -> None:
+    def _stop(self, threads: list[threading.Thread]) -> None:
         self._cancel.set()
         deadline = time.monotonic() + _GRACE_SECONDS
-        for thread in self._threads:
+        for thread in threads:
             thread.join(max(0, deadline - time.monotonic()))
         self._writers.shutdown(wait=True)
 
-    def _work(self, device: Any, compute: Compute) -> None:
-        sink, writing = self._sink, None
+    def _work(self, sink: Store | Memory, device: Any) -> None:
+        compute, writing = self._computes[device], None
         try:
-            pairs = pairs_at_once(device)
-            while indices := self._take(1 if device.platform == "cpu" else self._chunks_in(pairs)):
+            pairs, chunk_pairs = (
+                pairs_at_once(device),
+                math.prod(sink.chunks.block) * sink.job.pairs_per_point,
+            )
+            while indices := self._take(1 if device.platform == "cpu" else pairs // chunk_pairs):
                 results = compute_chunks(sink.job, compute, sink.chunks, indices, pairs, self._cancel)
-                writing = self._write_behind(writing, dict(zip(indices, results, strict=True)), device)
+                # One write in flight per worker, so a slow disk cannot fill the memory.
+                if writing is not None:
+                    writing.result()
+                writing = self._writers.submit(self._write, sink, indices, results, device_name(device))
         except BaseException as error:
-            self.news.put(error)
-
-    def _chunks_in(self, pairs: int) -> int:
-        return pairs // (math.prod(self._sink.chunks.block) * self._sink.job.pairs_per_point)
+            self._news.put(error)
 
     def _take(self, most: int) -> list[int]:
         with self._lock:
-            fair = math.ceil(len(self._waiting) / self._size)
+            fair = math.ceil(len(self._waiting) / len(self._devices))
             return [self._waiting.pop() for _ in range(min(max(most, 1), fair))]
 
-    def _write_behind(
-        self, previous: Future[None] | None, results: dict[int, Arrays], device: Any
-    ) -> Future[None]:
-        # One write in flight per worker, so a slow disk cannot fill the memory.
-        if previous is not None:
-            previous.result()
-        return self._writers.submit(self._write, results, device_name(device))
-
-    def _write(self, results: dict[int, Arrays], device: str) -> None:
+    def _write(self, sink: Store | Memory, indices: list[int], results: list[Arrays], device: str) -> None:
         try:
-            for index, arrays in results.items():
-                self._sink.write(index, arrays, device)
-                self.news.put(index)
+            for index, arrays in zip(indices, results, strict=True):
+                sink.write(index, arrays, device)
+                self._news.put(index)
         except BaseException as error:
-            self.news.put(error)
+            self._news.put(error)

@@ -72,7 +72,7 @@ def test_a_gpu_takes_as_many_chunks_at_once_as_its_free_memory_allows():
     largest = []
     for free in (2**26, 2**28):
         sink = Memory(Toy(), "gpu")
-        list(workers.run_locally(sink, range(len(sink.chunks)), [FakeGpu(free=free)]))
+        list(workers.Crew(sink.job, [FakeGpu(free=free)]).run(sink, range(len(sink.chunks))))
         sink.conclude()
         assert_right(sink.dataset())
         assert sink.status().devices == ["gpu (imaginary)"]

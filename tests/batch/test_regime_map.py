@@ -184,10 +184,13 @@ def test_a_format_1_store_opens_without_this_package():
     ]
 
 
-def test_a_format_1_store_reports_and_resumes(tmp_path, store, capsys):
+def test_a_format_1_store_reports_and_resumes(tmp_path, store, capsys, monkeypatch):
     """The fixture is shard 0 of 2 of this experiment. It must never be made again."""
     shutil.copytree(FIXTURE, store)
     assert main(["status", str(store)]) == 0 and "1 of 2 chunks done" in capsys.readouterr().out
     assert (xr.open_zarr(store).regime == 0).sum() == 200
-    ds = sweep.run(vaccination.write_experiment(tmp_path, 20), store)
+    monkeypatch.setattr("sweep.analysis.fingerprint.__version__", "a later version")
+    solver = json.loads(xr.open_zarr(store).attrs["experiment"])["solver"]
+    settings = "[solver]\n" + "".join(f"{name} = {value!r}\n" for name, value in solver.items())
+    ds = sweep.run(vaccination.write_experiment(tmp_path, 20, settings), store)
     np.testing.assert_array_equal(ds.regime, vaccination.regime(ds.beta, ds.phi))

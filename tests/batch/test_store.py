@@ -107,7 +107,7 @@ def test_a_shard_beyond_the_last_chunk_has_nothing_to_do(tmp_path):
     [
         (Toy(shape=(23, 20)), "grid.y.points is 19 there and 20 here"),
         (Toy(slope=2.001, compiler="toy 2"), "model equations.*slope"),
-        (Toy(digest="edited"), "model equations"),
+        (Toy(digest="edited"), "equations were edited"),
     ],
 )
 def test_other_work_is_refused_and_the_store_left_alone(store, finished, other, named):
