@@ -9,6 +9,7 @@ LIMITS = {
     "points on one axis": 10**7,
     "starts": 10**6,
     "sampled points": 2**30,
+    "simulated values": 2**30,
     "bytes in a table": 2**28,
     "bytes in an experiment file": 2**24,
 }
