@@ -120,7 +120,9 @@ def _fate(
     system, state = kit.system, from_logarithms(kit.system, leg.state)
     rest, at_rest = _equilibrium_reached(kit, points, orders.alive, leg)
     free = at_rest & ~(rest[system.infected] > 0).any(axis=0)
-    stuck = leg.broke & ~((leg.high - leg.low)[:-1] > 1e-9).any(axis=0)
+    still = ~((leg.high - leg.low)[:-1] > 1e-6).any(axis=0)
+    stuck = still & leg.broke & (leg.size * points.pace < 1e-12)
+    stalled = (leg.time >= orders.longest) | (still & (leg.steps > 200) & (progress.time * points.pace > 1e8))
     verdicts = [
         (free, Outcome.dfe, Reason.none),
         (at_rest, Outcome.endemic, Reason.none),
@@ -128,7 +130,7 @@ def _fate(
         (abs(state).max(axis=0) > _LARGEST, Outcome.failed, Reason.unbounded),
         (leg.state[system.infected].max(axis=0) > orders.ceiling, Outcome.pending, Reason.none),
         (stuck, Outcome.failed, Reason.not_finite),
-        (leg.time >= orders.longest, Outcome.undecided, Reason.marginal),
+        (stalled, Outcome.undecided, Reason.marginal),
         (progress.steps >= kit.solver.max_steps, Outcome.undecided, Reason.out_of_steps),
     ]
     conditions, outcomes, reasons = zip(*verdicts, strict=True)

@@ -1,4 +1,4 @@
-"""Find a strain's endemic equilibria by following one curve from the DFE to the domain's edge.
+"""Find a strain's endemic equilibria by following one curve from the DFE to where all are infected.
 
 Along it the infected total is held fixed and all else is at rest, except that the strain grows at some
 rate. Each zero of that rate is an equilibrium, stable or not.
@@ -32,6 +32,8 @@ class Scan:
     def __init__(self, kit: Toolkit, points: Points, strain: np.ndarray) -> None:
         self._kit, self._points, self._strain = kit, points, strain
         self._infected = kit.system.infected[:, None]
+        unbounded = (kit.system.boxed & kit.system.infected).any()
+        self._top = np.log(_MOST_INFECTED if unbounded else len(kit.system.simplices))
         # Whether the curve was followed to its end at each point.
         self.complete = np.ones(len(points.pace), bool)
 
@@ -40,12 +42,12 @@ class Scan:
         reached = self._kit.structure.upstream[:, self._strain].any(axis=1)
         first = np.where(reached[:, None], LEAST_INFECTED / reached.sum(), dfe)
         owner = np.arange(dfe.shape[1])
-        node, self.complete = self._node(owner, np.full(len(owner), np.log(LEAST_INFECTED)), first)
+        node, self.complete = self._node(owner, np.full(len(owner), np.log(LEAST_INFECTED)), first, most=60)
         return self._refine(*self._march(pick(node, self.complete)))
 
-    def _node(self, owner: np.ndarray, level: np.ndarray, guess: np.ndarray) -> tuple[Node, np.ndarray]:
+    def _node(self, owner: np.ndarray, level: np.ndarray, guess: np.ndarray, most: int = 8) -> tuple[Node, np.ndarray]:
         points = pick(self._points, owner)
-        root = self._kit.newton(guess, points, entry=self._strain, target=np.exp(level), tolerance=1e-4)
+        root = self._kit.newton(guess, points, entry=self._strain, target=np.exp(level), tolerance=1e-4, most=most)
         node = Node(owner, level, root.state, root.growth, root.state_slope, root.growth_slope)
         return node, root.converged & np.isfinite(root.growth + root.growth_slope)
 
@@ -59,31 +61,26 @@ class Scan:
         for _ in range(_MOST_NODES):
             if not len(node.owner):
                 break
-            to_edge = self._to_edge(node)
-            step = np.minimum(np.minimum(_stride(node), to_edge + 0.02), longest)
-            after, good = self._node(node.owner, node.level + step, self._predicted(node, step))
-            outside = self._kit.system.expand(after.state).min(axis=0) < -1e-9
-            # Leaving the domain unforeseen may be a jump to another curve.
-            good &= ~outside | (step > to_edge) | (step < 0.03)
+            step = np.minimum(np.minimum(_stride(node), self._top - node.level), longest)
+            guess = self._predicted(node, step)
+            after, good = self._node(node.owner, node.level + step, guess)
+            # The curve may leave the domain and come back. Leaving unforeseen may be a jump to another curve.
+            was_outside = self._is_outside(node.state)
+            good &= ~self._is_outside(after.state) | self._is_outside(guess) | was_outside | (step < 0.1)
             suspect = good & ~self._is_clear(node, after)
             lefts.append(pick(node, suspect))
             rights.append(pick(after, suspect))
             put(after, np.flatnonzero(~good), pick(node, ~good))
-            lost = ~good & (step < 1e-3)
-            ended = lost | (good & outside) | (after.level > np.log(_MOST_INFECTED))
-            self.complete[node.owner[lost & ~((to_edge < 0.01) & (node.growth < 0))]] = False
-            node, longest = pick(after, ~ended), np.where(good, 2 * longest, step / 2)[~ended]
+            # Many models are undefined outside their domain, where the curve may end.
+            lost = ~good & ((step < 1e-3) | was_outside)
+            self.complete[node.owner[lost & ~was_outside & ~self._is_outside(guess)]] = False
+            going = ~lost & (after.level < self._top - 1e-9)
+            node, longest = pick(after, going), np.where(good, 2 * longest, step / 2)[going]
         self.complete[node.owner] = False
         return join(lefts), join(rights)
 
-    def _to_edge(self, node: Node) -> np.ndarray:
-        """How far the level can rise before the tangent empties a Simplex's remaining state."""
-        system = self._kit.system
-        left, slope = (
-            system.expand(node.state)[system.dropped],
-            system.expand(node.state_slope, 0)[system.dropped],
-        )
-        return np.log1p(np.where(slope < 0, np.maximum(left, 0) / -slope, np.inf).min(axis=0, initial=np.inf))
+    def _is_outside(self, state: np.ndarray) -> np.ndarray:
+        return self._kit.system.expand(state).min(axis=0) < -1e-9
 
     def _predicted(self, node: Node, step: np.ndarray) -> np.ndarray:
         rise = np.exp(step)

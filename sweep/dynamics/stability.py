@@ -18,8 +18,10 @@ from .system import System
 # Enough to resolve a real part near 1e-10 of the largest eigenvalue. Beyond that, rounding decides.
 _SQUARINGS = 36
 _MOST_DIRECTIONS = 8
-# Each state's unit in the Lyapunov function is its value plus this much of its scale.
-_INFECTED_UNIT, _UNINFECTED_UNIT = 0.01, 0.3
+# A region may reach this share of each state's room. The infected have their own value as room. The others
+# have more, and much more at the DFE, where the model is close to linear in them.
+_WIDEST = 0.8
+_ABSENT_ROOM, _ENDEMIC_SLACK, _DFE_SLACK = 0.01, 0.2, 10.0
 
 
 class Verdict(NamedTuple):
@@ -34,20 +36,24 @@ class Verdict(NamedTuple):
 def judge(system: System, state: Any, values: Any, ignored: Any, pace: Any) -> Verdict:
     """The rows marked `ignored` are held fixed."""
     infected = system.infected[:, None]
-    unit = keep(
-        jnp.where(infected, jnp.where(state > 0, state, _INFECTED_UNIT), jnp.abs(state) + _UNINFECTED_UNIT)
-    )
+    free = linalg.every(~infected | (state == 0))
+    slack = jnp.where(free, _DFE_SLACK, _ENDEMIC_SLACK)
+    room = keep(jnp.where(infected, jnp.where(state > 0, state, _ABSENT_ROOM), jnp.abs(state) + slack))
     state = keep(jnp.where(infected & (state == 0), NEXT_TO_NONE, state))
 
-    def jacobian_at(x: Any) -> Any:
-        matrix = (
-            linalg.jacobian(lambda y: system.rates(0.0, y, values), keep(x))[1]
-            * unit
-            / (unit * pace)[:, None]
-        )
+    def plain_jacobian(x: Any) -> Any:
+        matrix = linalg.jacobian(lambda y: system.rates(0.0, y, values), keep(x))[1] / pace
         return keep(jnp.where(ignored[:, None] | ignored[None], -linalg.identity_like(matrix), matrix))
 
-    jacobian = jacobian_at(state)
+    # A slow state gets a larger unit. The region is then about as wide along it as along the fast ones.
+    plain = plain_jacobian(state)
+    own_pace = jnp.sqrt(linalg.total(jnp.abs(plain * linalg.transposed(plain))))
+    unit = keep(room / jnp.sqrt(own_pace + 1e-8))
+
+    def jacobian_at(x: Any) -> Any:
+        return keep(plain_jacobian(x) * unit / unit[:, None])
+
+    jacobian = keep(plain * unit / unit[:, None])
     stability, power, lyapunov = _square_until_clear(jacobian)
     # Uneven weights, so that no symmetry cancels the unstable direction.
     leaving = linalg.apply(power, np.sqrt(np.arange(2.0, system.size + 2))[:, None]) * unit
@@ -59,8 +65,7 @@ def judge(system: System, state: Any, values: Any, ignored: Any, pace: Any) -> V
         change = linalg.product(lyapunov, keep(jacobian_at(state + offset) - jacobian))
         return linalg.squared_norm(change + linalg.transposed(change))
 
-    # No wider than half a unit in any state, so that the trials of `_radius` speak for all of it.
-    widest = 0.5 / linalg.largest(jnp.sqrt(linalg.total(linalg.transposed(axes * axes))) / unit)
+    widest = _WIDEST / linalg.largest(jnp.sqrt(linalg.total(linalg.transposed(axes * axes))) / room)
     radius = _radius(strain, axes, widest, jnp.where(infected, -state * 0.999, -jnp.inf))
     return Verdict(stability, leaving, jnp.where(stability > 0, root / (unit * radius), jnp.nan))
 

@@ -23,7 +23,8 @@ class Structure:
     upstream: np.ndarray
     # linked[i, j]: a chain of such links, in either direction, joins them.
     linked: np.ndarray
-    # A row per set of states that feed one another and can grow by themselves.
+    # A row per set of states that feed one another and can grow by themselves: those of them in which
+    # new infections arrive.
     strains: np.ndarray
     # Whether the DFE has a Jacobian.
     smooth: bool
@@ -59,7 +60,12 @@ def find_structure(system: System, rates: Callable[[np.ndarray, np.ndarray], np.
     a, b = amounts * NEXT_TO_NONE, np.roll(amounts, 1, axis=1) * NEXT_TO_NONE
     one, other, both = (with_only(system.infected, amount)[system.infected] for amount in (a, b, a + b))
     smooth = not (abs(both - one - other) > 1e-5 * (abs(one) + abs(other)) + 1e-70).any()
-    return Structure(upstream, _closure(feeds | feeds.T), circles[np.logical_or(grows, sources)], smooth)
+    elsewhere = rates(np.where(infected, a, face / 2), values)[system.infected]
+    receiving = np.zeros_like(system.infected)
+    receiving[system.infected] = (abs(elsewhere - one) > 1e-6 * abs(one)).any(axis=1)
+    strains = circles[np.logical_or(grows, sources)]
+    strains = np.where((strains & receiving).any(axis=1, keepdims=True), strains & receiving, strains)
+    return Structure(upstream, _closure(feeds | feeds.T), strains, smooth)
 
 
 def over(sets: np.ndarray, combine: Callable[[Any], Any], block: Any, otherwise: float) -> Any:
