@@ -3,9 +3,8 @@
 from functools import partial
 from typing import Any
 
-from sweep.models.claims.education_light_hard import claims
-
 import sweep
+from sweep.models.claims.education_light_hard import claims
 
 rate = partial(sweep.Parameter, allowed="nonnegative", typical=(1e-3, 10))
 

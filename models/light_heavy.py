@@ -8,9 +8,9 @@ from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
-from sweep.models.claims.light_heavy import claims
 
 import sweep
+from sweep.models.claims.light_heavy import claims
 
 rate = partial(sweep.Parameter, allowed="nonnegative", typical=(1e-3, 10))
 

@@ -16,13 +16,15 @@ import numpy as np
 
 from ...dynamics import linalg
 from ...dynamics.engine import Engine
+from ...dynamics.findings import Equilibria
 from ...dynamics.kernel import Kernel
+from ...dynamics.roots import find_dfe
 from ...spec.equations import Equations
 
 # Distances along the ray, as shares of the scale: beside the DFE, and far enough out for a second derivative.
 _BESIDE, _OUT = 1e-30, 1e-6
 _RAY_STEPS = 4
-_RESIDUAL = 1e-7
+_RESIDUAL = 1e-8
 
 
 class Bifurcation:
@@ -33,21 +35,28 @@ class Bifurcation:
         digest = hashlib.sha256(identity.encode()).hexdigest()
         self._kernel = Kernel("backward", digest, jax.vmap(at_point, -1, -1), engine.device, 1024)
 
-    def coefficients(self, values: np.ndarray, dfe: np.ndarray) -> np.ndarray:
+    def coefficients(self, values: np.ndarray, known: Equilibria | None = None) -> np.ndarray:
         """Rows a and b, at the contact rate that gives R0 = 1. NaN where there is none."""
-        critical = self._engine.solve_for_r0(values, self._contact, 1.0)
-        result, is_dfe = self._kernel(critical, dfe)
-        moved = np.flatnonzero(~is_dfe & np.isfinite(critical).all(axis=0))
-        result = np.where(is_dfe, result, np.nan)
-        if moved.size:
-            # The DFE depends on the contact rate.
-            dfe = self._engine.equilibria(critical[:, moved]).state[:, 0].T
-            result[:, moved] = self._kernel(critical[:, moved], dfe)[0]
+        r0, dfe = (known.r0, known.state[:, 0].T) if known else (self._engine.r0(values), self._dfe(values))
+        # Nearly always, R0 is proportional to the contact rate and the DFE ignores it. The kernel checks.
+        critical = values.copy()
+        with np.errstate(all="ignore"):
+            critical[self._engine.equations.names.index(self._contact)] /= r0
+        result = self._kernel(critical, dfe)
+        if (rest := np.flatnonzero(np.isnan(result).any(axis=0))).size:
+            critical = self._engine.solve_for_r0(values[:, rest], self._contact, 1.0)
+            result[:, rest] = self._kernel(critical, self._dfe(critical))
         return result
 
-    def is_backward(self, values: np.ndarray, dfe: np.ndarray) -> np.ndarray:
+    def _dfe(self, values: np.ndarray) -> np.ndarray:
+        kit = self._engine.kit
+        with np.errstate(all="ignore"):
+            points, scale, guess = kit.basics(values)
+            return kit.system.expand(find_dfe(kit, points, guess)) * scale
+
+    def is_backward(self, values: np.ndarray, known: Equilibria | None = None) -> np.ndarray:
         """1 or 0, and NaN where unknown."""
-        a, b = self.coefficients(values, dfe)
+        a, b = self.coefficients(values, known)
         return np.where(np.isfinite(a) & np.isfinite(b) & (a != 0) & (b != 0), a > 0, np.nan)
 
 
@@ -58,7 +67,7 @@ class _Coefficients:
         self._equations, self._row, self._smooth = equations, equations.names.index(contact), smooth
         self._infected, self._others = np.flatnonzero(equations.infected), np.flatnonzero(~equations.infected)
 
-    def __call__(self, values: Any, dfe: Any) -> tuple[Any, Any]:
+    def __call__(self, values: Any, dfe: Any) -> Any:
         contact, infected = values[self._row], self._infected
 
         def rates(y: Any, contact: Any = contact) -> Any:
@@ -74,7 +83,8 @@ class _Coefficients:
             block = jacobian[np.ix_(infected, infected)]
             ray, left = _null_vectors(block, self._gain(rates, base, contact, ray))
         along, response = self._spread(ray), self._response(jacobian, ray)
-        b = left @ self._gain(rates, base, contact, ray)
+        gain = self._gain(rates, base, contact, ray)
+        b = left @ gain
         if self._smooth:
             a = left @ _second(rates, base, along + response, along + response)[infected]
             a, b = jnp.sign(left @ ray) * a, jnp.sign(left @ ray) * b
@@ -82,10 +92,9 @@ class _Coefficients:
             curvature = _second(rates, dfe + _OUT * size * along, along, along)
             a = left @ (curvature + 2 * _second(rates, base, along, response))[infected]
             a, b = jnp.sign(b) * self._r0_direction(values) * a, self._r0_direction(values) * abs(b)
-        fastest = abs(jacobian).max()
-        is_null = (abs(block @ ray).max() <= _RESIDUAL * fastest) & (ray.min() > -_RESIDUAL)
-        is_dfe = abs(rates(dfe)).max() <= _RESIDUAL * fastest * size
-        return jnp.where(is_null, jnp.stack([a, b]), jnp.nan), is_dfe
+        is_null = abs(block @ ray).max() <= _RESIDUAL * abs(contact * gain).max()
+        is_dfe = abs(rates(dfe)).max() <= _RESIDUAL * abs(jacobian).max() * size
+        return jnp.where(is_null & is_dfe & (ray.min() > -_RESIDUAL), jnp.stack([a, b]), jnp.nan)
 
     def _spread(self, ray: Any) -> Any:
         return jnp.zeros(len(self._equations.labels)).at[self._infected].set(ray)

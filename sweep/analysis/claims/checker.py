@@ -27,8 +27,10 @@ from .trial import Trial
 
 Subject = Model | Experiment | str | os.PathLike[str]
 
-# Points of the unbiased sample that get trajectories, or all states: whatever they are, and in play.
-_FIRST, _QUOTA = 2048, 2048
+# How many points of the unbiased sample get a dear test, whether or not they meet the hypothesis.
+_WITH_TRAJECTORIES, _WITH_STATES, _WITH_SLOW_STATES = 8192, 2048, 256
+# And how many of those that meet it.
+_QUOTA = 4096
 
 
 def check(
@@ -70,11 +72,8 @@ class Checker:
         return map(self._try, self._judges)
 
     def _try(self, judge: Judge) -> Verdict:
-        trial, pool = Trial(judge, self._referee), self._region.pool(judge)
+        trial, pool = self._search(judge)
         first = _sample_size(judge, pool)
-        screen = trial.examine(pool, _QUOTA, first)
-        if trial.counterexample is None and not self._region.is_table and len(pool) > _FIRST:
-            hunt(trial, self._region, pool, screen)
         sample = judge.read(pool, pool.everywhere[:first], whole=True)
         return Verdict(
             judge.claim,
@@ -85,6 +84,17 @@ class Checker:
             failing=_share(sample.violated, sample.decided),
             counterexample=trial.counterexample and self._describe(judge.claim, trial.counterexample),
         )
+
+    def _search(self, judge: Judge) -> tuple[Trial, Evidence]:
+        # With no Jacobian even the equilibria need trajectories, so a small sample is tried first.
+        for most in [None] if self._region.instrument.engine.smooth else [_WITH_TRAJECTORIES, None]:
+            trial, pool = Trial(judge, self._referee), self._region.pool(judge, most)
+            screen = trial.examine(pool, _QUOTA, _sample_size(judge, pool))
+            if trial.counterexample is not None:
+                return trial, pool
+        if not self._region.is_table and len(pool) > 1:
+            hunt(trial, self._region, pool, screen)
+        return trial, pool
 
     def _describe(self, claim: Claim, example: Counterexample) -> dict[str, Any]:
         swept = dict(zip(self._study.equations.names, example.values.tolist(), strict=True))
@@ -108,8 +118,10 @@ class Checker:
 
 def _sample_size(judge: Judge, pool: Evidence) -> int:
     if judge.then.is_slow:
-        return _FIRST // 8
-    return _FIRST if judge.needs_trajectories or judge.then.over_states else len(pool)
+        return _WITH_SLOW_STATES
+    if judge.then.over_states:
+        return _WITH_STATES
+    return _WITH_TRAJECTORIES if judge.needs_trajectories else len(pool)
 
 
 def _share(part: np.ndarray, whole: np.ndarray) -> float | None:

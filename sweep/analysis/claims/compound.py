@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from ...dynamics import linalg
 from ...spec.errors import InputError, as_names, require_known
 from ...spec.record import Record, as_dict
 
@@ -52,7 +53,7 @@ def compound_matrix(
         raise InputError(
             f"`weight` must give a {compound.shape} matrix or its diagonal, not shape {matrix.shape}."
         )
-    return jnp.linalg.solve(matrix.T, (change + matrix @ compound).T).T
+    return linalg.solve(matrix.T, (change + matrix @ compound).T).T
 
 
 def _as_record(kind: str, values: Any) -> Record:

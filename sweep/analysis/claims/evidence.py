@@ -76,8 +76,7 @@ class Instrument:
         if name == "r0":
             return {"r0": self.engine.r0(values)}
         if name == "backward":
-            dfe = self.engine.equilibria(values).state[:, 0].T
-            return {"backward": self._bifurcation.is_backward(values, dfe)}
+            return {"backward": self._bifurcation.is_backward(values)}
         if name == "damping":
             return {"damping": self._damping(values)}
         if name in FROM_TRAJECTORIES:

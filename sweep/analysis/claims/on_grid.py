@@ -1,8 +1,8 @@
 """Where each claim applies and is violated, at the points of a run. Nothing is hunted or confirmed."""
 
+import hashlib
 import threading
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 from weakref import WeakKeyDictionary, proxy
 
@@ -41,7 +41,7 @@ def claim_flags(engine: Engine, values: np.ndarray, survey: Survey) -> tuple[np.
 
 class _Flags:
     def __init__(self, engine: Engine) -> None:
-        self._engine, equations = engine, engine.equations
+        equations = engine.equations
         self._claims = equations.model.claims
         self._iff = np.array([claim.iff for claim in self._claims], bool)[:, None]
         self._whens = [Condition(equations, _hypothesis(equations, claim)) for claim in self._claims]
@@ -57,6 +57,9 @@ class _Flags:
         self._group = _Group(engine, self._together)
         reads_backward = any("backward" in condition.reads for condition in self._whens + self._thens)
         self._bifurcation = Bifurcation(engine) if reads_backward else None
+        # Changes when any claim is edited, so that a store does not keep stale flags.
+        programs = [group.program.digest for group in (self._group, *self._deferred.values())]
+        self.digest = hashlib.sha256(f"{programs}{self._iff.tolist()}".encode()).hexdigest()
 
     def __call__(self, values: np.ndarray, survey: Survey) -> tuple[np.ndarray, np.ndarray]:
         count, claims = values.shape[1], len(self._claims)
@@ -80,7 +83,7 @@ class _Flags:
             {"r0": survey.equilibria.r0} | equilibrium_fields(survey.equilibria) | trajectory_fields(survey)
         )
         if self._bifurcation is not None:
-            fields["backward"] = self._bifurcation.is_backward(values, fields["dfe"])
+            fields["backward"] = self._bifurcation.is_backward(values, survey.equilibria)
         return {name: field.astype(float, copy=False) for name, field in fields.items()}
 
 
@@ -88,18 +91,15 @@ class _Group:
     """Conditions that share one kernel."""
 
     def __init__(self, engine: Engine, conditions: Sequence[Condition]) -> None:
-        self._engine, self._conditions = engine, conditions
-
-    @cached_property
-    def _program(self) -> Program:
         def all_of_them(values: Any, fields: Any) -> Any:
-            return jnp.stack([condition.holds(values, fields) for condition in self._conditions])
+            return jnp.array([condition.holds(values, fields) for condition in conditions])
 
-        reads = [name for name in FIELDS if any(name in condition.reads for condition in self._conditions)]
-        return Program(self._engine, all_of_them, reads, any(c.over_states for c in self._conditions))
+        reads = [name for name in FIELDS if any(name in condition.reads for condition in conditions)]
+        self.program = Program(engine, all_of_them, reads, any(c.over_states for c in conditions))
+        self._conditions = conditions
 
     def truths(self, values: np.ndarray, fields: Fields) -> np.ndarray:
-        truths = self._program(values, fields).astype(np.float32)
+        truths = self.program(values, fields).astype(np.float32)
         for row, condition in enumerate(self._conditions):
             if condition.reads:
                 truths[row, ~are_known(fields, condition.reads, values.shape[1])] = np.nan

@@ -117,11 +117,11 @@ class Program:
         with jax.enable_x64(True):
             traced = jax.jit(at_point, keep_unused=True).trace(values, {name: fields[name] for name in reads})
             text = traced.lower(lowering_platforms=("cpu",)).as_text()
-        # A call out to LAPACK or Python is slow, and does not survive the disk cache.
+        self.digest = hashlib.sha256(f"{text}{sorted(reads)}".encode()).hexdigest()
+        # To LAPACK or Python, once per point, which is slow.
         self.calls_out = "custom_call" in text
-        digest = None if self.calls_out else hashlib.sha256(f"{text}{sorted(reads)}".encode()).hexdigest()
         batched = jax.vmap(at_point, in_axes=-1, out_axes=-1)
-        self._kernel = Kernel("claims", digest, batched, engine.device, 64 if over_states else 4096)
+        self._kernel = Kernel("claims", self.digest, batched, engine.device, 64 if over_states else 4096)
 
     def __call__(self, values: np.ndarray, fields: Mapping[str, np.ndarray]) -> Any:
         return self._kernel(values, {name: fields[name] for name in self.reads})

@@ -19,15 +19,15 @@ class Region:
         varied = [*self.ranges, study.plan.via]
         self.varied = np.array([name in varied for name in study.equations.names], bool)
         self._unit, self._values = self._draw()
-        self._shared: Evidence | None = None
+        self._shared: dict[int, Evidence] = {}
 
-    def pool(self, judge: Judge) -> Evidence:
+    def pool(self, judge: Judge, most: int | None = None) -> Evidence:
         """An unbiased sample. Claims that pin nothing share one, and so what is measured there."""
-        if judge.claim.at is not None:
-            return self._admit(judge, self._values, self._unit)[0]
-        if self._shared is None:
-            self._shared = self._admit(judge, self._values, self._unit)[0]
-        return self._shared
+        values, unit = self._values[:, :most], self._unit[:, :most]
+        shared = self._shared if judge.claim.at is None else {}
+        if values.shape[1] not in shared:
+            shared[values.shape[1]] = self._admit(judge, values, unit)[0]
+        return shared[values.shape[1]]
 
     def evidence(self, judge: Judge, unit: np.ndarray) -> tuple[Evidence, np.ndarray]:
         """At points of the unit cube, a column each. Also which of them were allowed and kept."""

@@ -10,6 +10,8 @@ from .judge import Judge, Reading
 _SUSPECTS = 32
 # Per claim. Any candidate beyond these stays unresolved.
 _CONFIRMATIONS = 48
+# A slow conclusion is tested on this many points at a time, so as to stop soon after it fails.
+_SLOW_BATCH = 128
 
 
 class Trial:
@@ -43,10 +45,13 @@ class Trial:
         in_play = np.flatnonzero(screen.in_play)
         parts = [evidence.everywhere[:first], in_play[:quota], _clearest(screen)[:_SUSPECTS]]
         chosen = np.unique(np.concatenate(parts))
-        self._score(evidence, chosen, judge.read(evidence, chosen))
-        if self.counterexample is None and not (judge.needs_trajectories or judge.then.is_slow):
-            rest = np.setdiff1d(in_play, chosen)
-            self._score(evidence, rest, judge.read(evidence, rest))
+        if judge.then.is_slow:
+            batches = np.array_split(chosen, len(chosen) // _SLOW_BATCH + 1)
+        else:
+            batches = [chosen] if judge.needs_trajectories else [chosen, np.setdiff1d(in_play, chosen)]
+        for batch in batches:
+            if self.counterexample is None:
+                self._score(evidence, batch, judge.read(evidence, batch))
         return screen
 
     def _note_hypothesis(self, reading: Reading) -> None:
