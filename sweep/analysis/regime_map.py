@@ -70,7 +70,7 @@ class RegimeJob(StudyJob):
     def prepare(self, device: Any, cancel: Event) -> Compute:
         engine = self.study.engine(device, cancel)
         if self.analysis["claims"]:
-            self._claims_digest = getattr(prepare_claims(engine), "digest", "unknown")
+            self._claims_digest = prepare_claims(engine).digest
         return partial(self._compute, engine)
 
     def fingerprint(self) -> Fingerprint:

@@ -8,12 +8,12 @@ from pathlib import Path
 from ..spec.errors import InputError
 from .progress import byte_size, say
 
-# Regime maps shrink by about this much or less, so a disk that cannot hold even that is refused.
+# Regime maps shrink by roughly this much, so a disk that cannot hold even that is refused.
 _HOPED_COMPRESSION = 8
 _SMALLER = 'use fewer points, or leave variables out: drop = ["outcome", "final_prevalence"] under [store]'
 
 
-def require_disk(path: Path, raw_bytes: int, reclaimed: int = 0) -> None:
+def require_disk(path: Path, raw_bytes: int, reclaimed: int = 0, *, resuming: bool = False) -> None:
     folder = next(folder for folder in (path, *path.parents) if folder.exists())
     usage = shutil.disk_usage(folder)
     if not usage.total:
@@ -21,10 +21,12 @@ def require_disk(path: Path, raw_bytes: int, reclaimed: int = 0) -> None:
         return
     free = usage.free + reclaimed
     if raw_bytes // _HOPED_COMPRESSION > free:
+        fix = "Free some space or move the store" if resuming else f"Choose another disk, {_SMALLER}"
         raise InputError(
-            f"The store cannot fit on the disk: it needs about {byte_size(raw_bytes // _HOPED_COMPRESSION)} "
+            f"The {'rest of the ' * resuming}store cannot fit on the disk: "
+            f"it needs about {byte_size(raw_bytes // _HOPED_COMPRESSION)} "
             f"({byte_size(raw_bytes)} before compression), and {folder} has {byte_size(free)} free. "
-            f"Choose another disk, {_SMALLER}."
+            f"{fix}."
         )
     if raw_bytes > free:
         say(f"The disk may fill: {byte_size(free)} is free, for {byte_size(raw_bytes)} before compression.")

@@ -87,7 +87,7 @@ def _follow(
     job, points = sink.job, sum(map(sink.chunks.points, missing))
     pairs, resumed = points * job.pairs_per_point, len(missing) < mine
     if resumed and isinstance(sink, Store):
-        require_disk(sink.path, points * bytes_per_point(job))
+        require_disk(sink.path, points * bytes_per_point(job), resuming=True)
         say(f"Resuming: {mine - len(missing):,} of {counted(mine, 'chunk')} already done.")
     say(f"Running {counted(pairs, 'pair')} in {counted(len(missing), 'chunk')} on {place}.")
     with _noting_signals() as signalled, closing(Progress(pairs)) as progress, closing(work):
