@@ -67,7 +67,7 @@ def stoppable() -> Iterator[None]:
     except KeyboardInterrupt as stop:
         message = str(stop) or "Stopped. Run the same command again to go on."
         print(f"sweep: {message}", file=sys.stderr, flush=True)
-        if threading.active_count() > 1:
+        if any(thread.name == "sweep-worker" for thread in threading.enumerate()):
             # Everything is on disk, and Python would wait for a worker that is still compiling.
             os._exit(1)
         raise SystemExit(1) from None
