@@ -31,6 +31,8 @@ Subject = Model | Experiment | str | os.PathLike[str]
 _WITH_TRAJECTORIES, _WITH_STATES, _WITH_SLOW_STATES = 8192, 2048, 256
 # And how many of those that meet it.
 _QUOTA = 4096
+# Where `at` leaves no more points than this, there is nowhere to hunt.
+_FEW = 8
 
 
 def check(
@@ -73,15 +75,15 @@ class Checker:
 
     def _try(self, judge: Judge) -> Verdict:
         trial, pool = self._search(judge)
-        first = _sample_size(judge, pool)
-        sample = judge.read(pool, pool.everywhere[:first], whole=True)
+        at, weights = _weighted_sample(judge, pool)
+        sample = judge.read(pool, at, whole=True)
         return Verdict(
             judge.claim,
             trial.verdict,
             trial.tested,
             trial.undecided,
-            coverage=_share(sample.when > 0, (sample.then > 0) & ~np.isnan(sample.when)),
-            failing=_share(sample.violated, sample.decided),
+            coverage=_share(sample.when > 0, (sample.then > 0) & ~np.isnan(sample.when), weights),
+            failing=_share(sample.violated, sample.decided, weights),
             counterexample=trial.counterexample and self._describe(judge.claim, trial.counterexample),
         )
 
@@ -92,7 +94,7 @@ class Checker:
             screen = trial.examine(pool, _QUOTA, _sample_size(judge, pool))
             if trial.counterexample is not None:
                 return trial, pool
-        if not self._region.is_table and len(pool) > 1:
+        if not self._region.is_table and len(pool) > _FEW:
             hunt(trial, self._region, pool, screen)
         return trial, pool
 
@@ -124,8 +126,19 @@ def _sample_size(judge: Judge, pool: Evidence) -> int:
     return _WITH_TRAJECTORIES if judge.needs_trajectories else len(pool)
 
 
-def _share(part: np.ndarray, whole: np.ndarray) -> float | None:
-    return float(part[whole].mean()) if whole.any() else None
+def _weighted_sample(judge: Judge, pool: Evidence) -> tuple[np.ndarray, np.ndarray]:
+    """Points that stand for the pool. Those that meet the hypothesis, which may be rare, are over-sampled."""
+    at = pool.everywhere[: _sample_size(judge, pool)]
+    if judge.when.needs_trajectories or not judge.then.needs_trajectories:
+        return at, np.ones(len(at))
+    met = judge.when.margins(pool, pool.everywhere) > 0
+    at = np.union1d(at, np.flatnonzero(met)[:_QUOTA])
+    stratum = met[at].astype(int)
+    return at, np.bincount(met)[stratum] / np.bincount(stratum)[stratum]
+
+
+def _share(part: np.ndarray, whole: np.ndarray, weights: np.ndarray) -> float | None:
+    return float(np.average(part[whole], weights=weights[whole])) if whole.any() else None
 
 
 def _plan(subject: Subject) -> Plan:

@@ -29,7 +29,8 @@ def _evolve(
 ) -> None:
     """Breed from the best points by each aim."""
     unit, scores = pool.unit, _aims(trial, pool, screen, random)
-    for remaining in reversed(range(_GENERATIONS)):
+    # A hypothesis that the sample missed may take half the time just to meet.
+    for remaining in reversed(range(_GENERATIONS if screen.in_play.any() else 2 * _GENERATIONS)):
         tribes = [best[np.isfinite(row[best])] for row in scores for best in [np.argsort(-row)[:_PARENTS]]]
         tribes = [tribe for tribe in tribes if tribe.size]
         if not tribes or trial.counterexample is not None:

@@ -1,6 +1,6 @@
 """How nearly true a condition is, read off its traced program, so that a search has a slope to follow.
 
-A comparison's margin is the relative gap between its sides, positive if it is true. `&`, `|` and `~` combine
+A comparison's margin is the log of the ratio of its sides, positive if it is true. `&`, `|` and `~` combine
 margins, and any other truth value counts as 1 or -1.
 """
 
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
 
 _COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
-_CONNECTIVES = ("and", "or", "not", "reduce_and", "reduce_or")
+_CONNECTIVES = ("and", "or", "not", "reduce_and", "reduce_or", "convert_element_type")
 _TINY = 1e-300
 
 
@@ -27,7 +27,7 @@ def with_margin(program: ClosedJaxpr, inputs: Sequence[Any]) -> list[Any]:
     margins: dict[int, Any] = {}
 
     def value(atom: Any) -> Any:
-        return jnp.asarray(atom.val) if isinstance(atom, Literal) else values[id(atom)]
+        return jnp.asarray(atom.val if isinstance(atom, Literal) else values[id(atom)])
 
     def margin(atom: Any) -> Any:
         return margins[id(atom)] if id(atom) in margins else jnp.where(value(atom), 1.0, -1.0)
@@ -43,7 +43,11 @@ def with_margin(program: ClosedJaxpr, inputs: Sequence[Any]) -> list[Any]:
 
 
 def _compared(name: str, left: Any, right: Any) -> Any:
-    gap = (left - right) / (abs(left) + abs(right) + _TINY)
+    distance = abs(left - right)
+    # Sides that differ in sign have no ratio. They count as far apart, but the distance still gives a slope.
+    apart = 10 + jnp.clip(jnp.log(distance), -36, 36) / 4
+    ratio = jnp.log1p(distance / jnp.minimum(abs(left), abs(right)))
+    gap = jnp.sign(left - right) * jnp.where(jnp.sign(left) * jnp.sign(right) > 0, ratio, apart)
     if name in ("eq", "ne"):
         equal = jnp.where(left == right, 1.0, -abs(gap))
         return jnp.nan_to_num(equal if name == "eq" else -equal, nan=-1.0 if name == "eq" else 1.0)
@@ -51,6 +55,8 @@ def _compared(name: str, left: Any, right: Any) -> Any:
 
 
 def _connected(name: str, margins: list[Any], axes: Any) -> Any:
+    if name == "convert_element_type":
+        return margins[0]
     if name == "not":
         return -margins[0]
     if name.startswith("reduce"):

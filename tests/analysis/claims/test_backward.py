@@ -1,3 +1,5 @@
+import dataclasses
+
 import numpy as np
 import pytest
 from closed_forms import FORMS
@@ -10,7 +12,7 @@ from sweep.spec.experiment import load_plan
 
 def coefficients(model, values):
     engine = Study(load_plan(sweep.Experiment(model))).engine()
-    return Bifurcation(engine).coefficients(values, engine.equilibria(values).state[:, 0].T)
+    return Bifurcation(engine).coefficients(values)
 
 
 @pytest.mark.parametrize("name", FORMS)
@@ -34,3 +36,14 @@ def test_coefficients_give_the_slope_of_the_branch(name):
     step = -1e-6 * critical
     nearest = form.endemic(p | {form.contact_rate: critical + step})[0]
     assert -a / (2 * b) == pytest.approx(step / form.prevalence(nearest), rel=1e-3)
+
+
+def test_a_contact_rate_that_r0_is_not_proportional_to():
+    model = sweep.load_model("white_comiskey")
+    p = FORMS["white_comiskey"].sample(500)
+    a, _ = coefficients(dataclasses.replace(model, contact_rate="delta1"), np.array(list(p.values())))
+    critical = p | {"delta1": p["beta1"] - p["p"] - p["mu"]}
+    possible = critical["delta1"] > 0
+    assert np.isnan(a[~possible]).all() and np.isfinite(a[possible]).mean() > 0.9
+    known = np.isfinite(a)
+    np.testing.assert_array_equal(a[known] > 0, FORMS["white_comiskey"].is_backward(critical)[known])
