@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
 
 _COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
-_CONNECTIVES = ("and", "or", "not", "reduce_and", "reduce_or", "convert_element_type")
+_CONNECTIVES = ("and", "or", "not", "reduce_and", "reduce_or", "convert_element_type", "reshape")
 _TINY = 1e-300
 
 
@@ -37,7 +37,8 @@ def with_margin(program: ClosedJaxpr, inputs: Sequence[Any]) -> list[Any]:
         if name in _COMPARISONS and jnp.issubdtype(dtype, jnp.floating):
             margins[id(result)] = _compared(name, *map(value, eqn.invars))
         elif name in _CONNECTIVES and dtype == jnp.bool_:
-            margins[id(result)] = _connected(name, list(map(margin, eqn.invars)), eqn.params.get("axes"))
+            joined = _connected(name, list(map(margin, eqn.invars)), eqn.params.get("axes"))
+            margins[id(result)] = joined.reshape(result.aval.shape)
     size = jnp.clip(jnp.nan_to_num(abs(margin(jaxpr.outvars[0])), nan=1.0), _TINY, 1e3)
     return [jnp.where(results[0], size, -size), *results[1 : len(jaxpr.outvars)]]
 
@@ -55,7 +56,7 @@ def _compared(name: str, left: Any, right: Any) -> Any:
 
 
 def _connected(name: str, margins: list[Any], axes: Any) -> Any:
-    if name == "convert_element_type":
+    if name in ("convert_element_type", "reshape"):
         return margins[0]
     if name == "not":
         return -margins[0]
