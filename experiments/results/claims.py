@@ -7,7 +7,7 @@ from pathlib import Path
 
 from sweep.analysis.claims.checker import Checker
 from sweep.analysis.claims.report import Verdict, listing, percent
-from sweep.spec.loading import bundled_experiments, load_model
+from sweep.spec.loading import load_model
 
 PAGE = Path(__file__).parents[2] / "results" / "claims.md"
 MODELS = (
@@ -19,6 +19,8 @@ MODELS = (
     "information",
     "information_treatment",
 )
+# Claims that a limit cycle would break, in the models whose cycles need rates more than four decades apart.
+ON_CYCLES = {"education_light_hard": ("thm-3.3b",), "prison_counselling": ("thm-4.1b", "thm-5.4")}
 
 Verdicts = dict[str, dict[str, Verdict]]
 
@@ -43,8 +45,8 @@ NOTES = """\
 - The models are the papers' systems with misprints mended. Battista's reduced system (16)-(19) is not used.
 - Not listed: steps of proofs that say nothing about the dynamics (reductions, Jacobian entries, eigenvectors,
   minimising surfaces), and Fig. 4b of Memarbashi and Sorouri, whose caption omits two values.
-- A claim that survives the typical ranges is tried again on the model's `_wide` experiment, if it has one. A
-  verdict from there is marked.
+- A verdict marked "wide" comes from the model's `_wide` experiment, where parameters span [1e-5, 100]. The
+  typical ranges gave no counterexample.
 """
 
 
@@ -57,9 +59,9 @@ def check_model(name: str) -> dict[str, Verdict]:
 
 def check_wide(name: str, verdicts: dict[str, Verdict]) -> dict[str, Verdict]:
     """The claims that fall only on wider ranges."""
-    if f"{name}_wide" not in bundled_experiments():
+    standing = [claim for claim in ON_CYCLES.get(name, ()) if verdicts[claim].verdict != "refuted"]
+    if not standing:
         return {}
-    standing = [claim for claim, verdict in verdicts.items() if verdict.verdict == "supported"]
     return {v.claim.name: v for v in Checker(f"{name}_wide", standing) if v.verdict == "refuted"}
 
 

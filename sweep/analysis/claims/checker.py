@@ -15,7 +15,7 @@ from ...spec.experiment import Experiment, Plan, load_plan
 from ...spec.loading import builtin_names, bundled_experiments, load_model, names_a_file
 from ...spec.model import Model, scalar_names, with_defaults
 from ...spec.parameter import typical_range
-from ...spec.space import Table
+from ...spec.space import Sample, Table
 from ..study import Study
 from .confirm import Counterexample, Referee
 from .evidence import Evidence, Instrument
@@ -66,6 +66,8 @@ class Checker:
         self._judges = [Judge(engine, claim) for claim in claims]
         self._region = Region(self._study, Instrument(engine, self._study.shares))
         self._referee = Referee(self._study, self._region)
+        # A small [sample] count asks for fewer trajectories.
+        self._most = plan.space.count if isinstance(plan.space, Sample) else POOL
 
     def __len__(self) -> int:
         return len(self._judges)
@@ -75,7 +77,7 @@ class Checker:
 
     def _try(self, judge: Judge) -> Verdict:
         trial, pool = self._search(judge)
-        at, weights = _weighted_sample(judge, pool)
+        at, weights = _weighted_sample(judge, pool, self._most)
         sample = judge.read(pool, at, whole=True)
         return Verdict(
             judge.claim,
@@ -91,7 +93,7 @@ class Checker:
         # With no Jacobian even the equilibria need trajectories, so a small sample is tried first.
         for most in [None] if self._region.instrument.engine.smooth else [_WITH_TRAJECTORIES, None]:
             trial, pool = Trial(judge, self._referee), self._region.pool(judge, most)
-            screen = trial.examine(pool, _QUOTA, _sample_size(judge, pool))
+            screen = trial.examine(pool, min(_QUOTA, self._most), _sample_size(judge, pool, self._most))
             if trial.counterexample is not None:
                 return trial, pool
         if not self._region.is_table and len(pool) > _FEW:
@@ -118,21 +120,21 @@ class Checker:
         }
 
 
-def _sample_size(judge: Judge, pool: Evidence) -> int:
+def _sample_size(judge: Judge, pool: Evidence, most: int) -> int:
     if judge.then.is_slow:
         return _WITH_SLOW_STATES
     if judge.then.over_states:
         return _WITH_STATES
-    return _WITH_TRAJECTORIES if judge.needs_trajectories else len(pool)
+    return min(_WITH_TRAJECTORIES, most) if judge.needs_trajectories else len(pool)
 
 
-def _weighted_sample(judge: Judge, pool: Evidence) -> tuple[np.ndarray, np.ndarray]:
+def _weighted_sample(judge: Judge, pool: Evidence, most: int) -> tuple[np.ndarray, np.ndarray]:
     """Points that stand for the pool. Those that meet the hypothesis, which may be rare, are over-sampled."""
-    at = pool.everywhere[: _sample_size(judge, pool)]
+    at = pool.everywhere[: _sample_size(judge, pool, most)]
     if judge.when.needs_trajectories or not judge.then.needs_trajectories:
         return at, np.ones(len(at))
     met = judge.when.margins(pool, pool.everywhere) > 0
-    at = np.union1d(at, np.flatnonzero(met)[:_QUOTA])
+    at = np.union1d(at, np.flatnonzero(met)[: min(_QUOTA, most)])
     stratum = met[at].astype(int)
     return at, np.bincount(met)[stratum] / np.bincount(stratum)[stratum]
 
