@@ -1,4 +1,4 @@
-"""Time one peer, and print the figures of its best setting: `peer.py MODULE FOLDER SECONDS`.
+"""Time one peer, and print the figures of its best settings: `peer.py MODULE FOLDER SECONDS`.
 
 A peer's module has `variants(problem)`, which yields a name and a `Solve` for each setting worth trying.
 """
@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from problem import Problem, Solve
 
-# A faster setting is preferred if it gives up no more than this share of right answers.
+# Settings whose shares of right answers are this close count as equally accurate.
 ACCURACY_SLACK = 0.01
 TRIAL_PAIRS = 256
 
@@ -39,7 +39,8 @@ def pairs_per_second(solve: Solve, problem: Problem, seconds: float) -> float:
     return done / spent
 
 
-def measure(name: str, problem: Problem, seconds: float) -> dict[str, Any]:
+def measure(name: str, problem: Problem, seconds: float) -> list[dict[str, Any]]:
+    """Its fastest setting, and a slower one too if that is more often right."""
     began = time.perf_counter()
     module = import_module(name)
     importing, trials = time.perf_counter() - began, []
@@ -53,15 +54,20 @@ def measure(name: str, problem: Problem, seconds: float) -> dict[str, Any]:
         trials.append(Trial(setting, solve, start_up, right, rate))
         began = time.perf_counter()
     enough = max(trial.right for trial in trials) - ACCURACY_SLACK
-    best = max((trial for trial in trials if trial.right >= enough), key=lambda trial: trial.rate)
-    right, undecided = problem.judge_states(best.solve(*problem.judged))
+    fastest = sorted(trials, key=lambda trial: -trial.rate)
+    careful = next(trial for trial in fastest if trial.right >= enough)
+    chosen = [fastest[0]] if careful is fastest[0] else [fastest[0], careful]
+    return [figures(trial, problem, seconds) | {"gpus": getattr(module, "GPUS", 0)} for trial in chosen]
+
+
+def figures(trial: Trial, problem: Problem, seconds: float) -> dict[str, Any]:
+    right, undecided = problem.judge_states(trial.solve(*problem.judged))
     return {
-        "setting": best.setting,
-        "start_up": best.start_up,
+        "setting": trial.setting,
+        "start_up": trial.start_up,
         "right": right,
         "undecided": undecided,
-        "rate": pairs_per_second(best.solve, problem, seconds),
-        "gpus": getattr(module, "GPUS", 0),
+        "rate": pairs_per_second(trial.solve, problem, seconds),
     }
 
 

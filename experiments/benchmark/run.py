@@ -68,7 +68,7 @@ def compare(workload: Workload, folder: Path, size: Size) -> str:
     cold, warm, shares = time_product(folder, problem)
 
     def row(cold_seconds: float, seconds: float, megabytes: float, *shares: float) -> list[str]:
-        speed = [f"{problem.pairs / seconds:,.0f}", f"{seconds / warm.seconds:,.1f}x"]
+        speed = [f"{problem.pairs / seconds:,.0f}", f"{seconds / warm.seconds:,.2f}x"]
         cost = [f"{cold_seconds:,.1f}", f"{seconds:,.1f}", f"{megabytes:,.0f}"]
         return [*speed, *cost, *(f"{share:.2%}" for share in shares)]
 
@@ -76,12 +76,10 @@ def compare(workload: Workload, folder: Path, size: Size) -> str:
     rows = [["**sweep**", "defaults", *row(cold.seconds, warm.seconds, peak, *shares)]]
     for name, module in PEERS.items():
         process = python(HERE / "peer.py", module, folder, size.seconds_per_peer, cores=CORES[:1])
-        peer = json.loads(process.output.splitlines()[-1])
-        seconds = problem.pairs / (peer["rate"] * (peer["gpus"] or len(CORES)))
-        figures = row(
-            seconds + peer["start_up"], seconds, process.megabytes, peer["right"], peer["undecided"]
-        )
-        rows.append([name, peer["setting"], *figures])
+        for peer in json.loads(process.output.splitlines()[-1]):
+            seconds = problem.pairs / (peer["rate"] * (peer["gpus"] or len(CORES)))
+            costs = (seconds + peer["start_up"], seconds, process.megabytes)
+            rows.append([name, peer["setting"], *row(*costs, peer["right"], peer["undecided"])])
     known = np.isfinite(problem.reference).reshape(len(problem.places), -1).all(axis=1).sum()
     right = f"ends within {STATE_TOLERANCE:g} of it" if problem.horizon else "dies out or persists as it does"
     return table(f"{workload.title}: {problem.pairs:,} pairs", COLUMNS, rows) + (
