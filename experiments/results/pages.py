@@ -5,9 +5,7 @@ from pathlib import Path
 
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from PIL import Image
 
 RESULTS = Path(__file__).parents[2] / "results"
 
@@ -31,13 +29,10 @@ def share_legend(figure: Figure, axes: Iterable[Axes], extra: dict[str, Artist] 
 
 
 def keep(figure: Figure, name: str, dpi: int = 120) -> str:
-    """Save as results/NAME.png, with a palette to keep the repository small."""
+    """Save as results/NAME.png, and give its path within results/."""
     path = RESULTS / f"{name}.png"
     path.parent.mkdir(parents=True, exist_ok=True)
-    figure.set_dpi(dpi)
-    pixels, size = FigureCanvasAgg(figure).print_to_buffer()
-    image = Image.frombytes("RGBA", size, pixels).convert("RGB")
-    image.quantize(256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(path, optimize=True)
+    figure.savefig(path, dpi=dpi, pil_kwargs={"optimize": True})
     return f"{name}.png"
 
 

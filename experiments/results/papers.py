@@ -23,11 +23,12 @@ SOROURI = {
     "6a": ("information_treatment", (0.01, 0.02, 0.005, 0.01, 0.1, 1.2, 0.99, 0.005, 0.14)),
     "6b": ("information_treatment", (0.01, 0.02, 0.005, 1e-5, 1e-5, 0.01, 1e-5, 0.005, 0.064)),
 }
+CLOSE_TO_THE_DFE = ("Figure 5b", "Figure 6b")
 POURHOSSEINI = (0.2, 0.4, 0.04, 0.1, 0.1, 0.04, 0.08, 0.1, 0.09)
 
 # The papers print none of the values below.
-BATTISTA_FIXED = {"beta3": 0.8, "p": 0.05, "mu": 0.05, "delta1": 0.05, "delta2": 0.05}
-BATTISTA_CONTACT = {"Figure 2": 0.02, "Figure 3": 0.19, "not in the paper": 0.1}
+BATTISTA_FIXED = {"beta3": 0.8, "p": 0.02, "mu": 0.01, "delta1": 0.02, "delta2": 0.01}
+BATTISTA_CONTACT = {"Figure 2": 0.02, "Figure 3": 0.053, "Bistable": 0.04}
 EBADI_STARTS = [
     {"s": 0.85 - u, "u": u, "tau": 0.05, "q1": 0.05, "q2": 0.05} for u in (0.2, 0.05, 0.35, 0.5, 0.65)
 ]
@@ -52,7 +53,8 @@ Both parts of Figure 6 have R0 = 1 exactly, where the DFE is marginal and `undec
 
 ### Battista, Figures 2 and 3
 
-The paper prints only beta1 ~ 0.02 and beta3 ~ 0.8. These phase planes use {fixed}.
+The paper prints only beta1 ~ 0.02 and beta3 ~ 0.8. These phase planes use
+{fixed}.
 The third is bistable, a case that the paper does not discuss.
 
 {battista}
@@ -104,9 +106,10 @@ def _ebadi(case: int) -> tuple[str, ...]:
         slopes.isel(start=0).sel(parameter=f"beta{at}", state="u").sweep.plot(ax=axes[letter])
         axes[letter].set_title(rf"({letter}) sensitivity of u to $\beta_{at}$", fontsize="medium")
         axes[letter].set_ylabel(rf"$\partial u / \partial \beta_{at}$")
-        axes[letter].locator_params(axis="x", nbins=4)
     point.sweep.plot_series("u", until=until, ax=axes["e"])
     axes["e"].set_title("(e) u from five starts", fontsize="medium")
+    for ax in axes.values():
+        ax.locator_params(axis="x", nbins=4)
     for letter in "bcde":
         axes[letter].legend([], []).remove()
     return _row(f"Case {case}", keep(figure, f"papers/ebadi_case_{case}"), model, parameters, point)
@@ -121,6 +124,9 @@ def _phase_planes(
     for ax, (label, (model, parameters)) in zip(axes, panels.items(), strict=True):
         point = sweep.run(sweep.Experiment(model, parameters=parameters, starts=_starts(model)))
         point.sweep.plot_phase(ax=ax)
+        if label in CLOSE_TO_THE_DFE:
+            ax.set_yscale("symlog", linthresh=1e-4, linscale=0.5)
+            ax.set(ylim=(-4e-5, 1.3), ylabel="u (logarithmic above 0.0001)")
         ax.set_title(f"{label}: $R_0$ = {point.r0.item():.3g}", fontsize="medium")
         rows.append(_row(label, f"{file}.png", model, parameters, point))
     share_legend(figure, axes)
@@ -160,7 +166,7 @@ def _pourhosseini() -> str:
     model = "education_light_hard"
     printed = named(model, POURHOSSEINI)
     r0 = sweep.equilibria(model, parameters=printed).r0.item()
-    grid = {"delta": [printed["delta"], 4], "r0": {"from": 0.01, "to": 2, "points": 20, "via": "beta"}}
+    grid = {"delta": [printed["delta"], 10], "r0": {"from": 0.01, "to": 2, "points": 20, "via": "beta"}}
     lines = sweep.run(sweep.Experiment(model, grid, printed))
     figure = new_figure(9.5, 4.6, "Memarbashi and Pourhosseini, Figure 1")
     axes = figure.subplots(1, 2)
@@ -168,7 +174,7 @@ def _pourhosseini() -> str:
         lines.isel(delta=at).sweep.plot_bifurcation(ax=axes[at])
         axes[at].set_title(rf"{title}: $\delta$ = {lines.delta[at].item():g}", fontsize="medium")
     axes[0].annotate(
-        rf"the printed $\beta$ gives $R_0$ = {r0:.3g}",
+        r"the printed $\beta$" + f"\ngives $R_0$ = {r0:.3g}",
         (r0, 0),
         (25, 45),
         textcoords="offset points",

@@ -9,7 +9,7 @@ from papers import SOROURI, named
 
 import sweep
 
-POINTS = 4096
+POINTS = 2048
 INFORMATION = {"alpha_s": (0.03, 30), "alpha_l": (0.003, 10), "k": (0.001, 10), "d": (0.003, 10)}
 # Per model: the contact rate, the relapse rate and its range, and the fixed parameters.
 RELAPSE = {
@@ -18,9 +18,9 @@ RELAPSE = {
     "information_treatment": ("beta", "delta2", (0.1, 10), SOROURI["5a"][1]),
 }
 LEVERS = (
-    ("white_comiskey", "p", "treatment", "Battista: fewer users"),
-    ("light_heavy", "q", "deterrence by heavy users", "Battista: fewer users"),
-    ("light_heavy", "eta", "completing treatment", "Battista: makes the DFE unstable"),
+    ("white_comiskey", "p", "treatment", "fewer users"),
+    ("light_heavy", "q", "deterrence by heavy users", "fewer users"),
+    ("light_heavy", "eta", "completing treatment", "an unstable DFE"),
     ("heroin_education", "epsilon", "entering education", "prevention"),
     ("heroin_education", "theta", "becoming fully aware", "prevention"),
     ("education_light_hard", "epsilon", "entering education", "prevention"),
@@ -78,7 +78,7 @@ def _against_r0(
     model: str, values: tuple[float, ...], via: str, name: str, ends: tuple[float, float]
 ) -> xr.Dataset:
     grid = {
-        name: {"from": ends[0], "to": ends[1], "points": 120, "scale": "log"},
+        name: {"from": ends[0], "to": ends[1], "points": 60, "scale": "log"},
         "r0": {"from": 0.005, "to": 1.195, "points": 120, "via": via},
     }
     return sweep.run(sweep.Experiment(model, grid, named(model, values), starts=4))

@@ -49,7 +49,8 @@ class Plane:
         even = np.log(centres) if log else centres
         padded = np.concatenate([[2 * even[0] - even[1]], even, [2 * even[-1] - even[-2]]])
         edges = (padded[1:] + padded[:-1]) / 2
-        return np.exp(edges) if log else edges
+        # Rates that are all positive get no negative margin.
+        return np.exp(edges) if log else edges.clip(0 if centres[0] >= 0 else None)
 
     def to_the_frame(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Arguments for a contour that runs out to the outer cells' edges."""
@@ -107,9 +108,20 @@ def _frame(ax: Axes, plane: Plane) -> None:
     for which, axis in (("x", plane.x), ("y", plane.y)):
         if axis:
             use_scale(ax, which, plane.dataset[axis])
+            _tick_few_values(ax, which, plane.dataset[axis])
         ax.set(**{f"{which}lim": plane.edges(axis)[[0, -1]]})
     if plane.y is None:
         ax.set_yticks([])
+
+
+def _tick_few_values(ax: Axes, which: str, coordinate: xr.DataArray) -> None:
+    """On a very coarse axis, show where the points are, unless their labels would collide."""
+    values = coordinate.values
+    gaps = np.diff(np.log(values) if is_log(coordinate) else values)
+    if len(values) <= 6 and gaps.min() > 0.15 * gaps.sum():
+        axis = ax.xaxis if which == "x" else ax.yaxis
+        axis.set_ticks(values, [f"{value:.3g}" for value in values])
+        axis.set_ticks([], minor=True)
 
 
 def _contour(ax: Axes, plane: Plane, values: np.ndarray, level: float, style: dict[str, Any]) -> bool:

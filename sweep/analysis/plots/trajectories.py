@@ -16,7 +16,7 @@ from .portrait import Portrait
 from .text import literal
 
 _MOST_STARTS = 64
-_TIMES = 1500
+_TIMES = 1200
 
 
 def draw_phase(
@@ -81,7 +81,7 @@ def _follow(portrait: Portrait, until: float | None, settled: float) -> tuple[np
 
     def paths(end: float) -> tuple[np.ndarray, np.ndarray]:
         # Denser early on, where the fast transients are.
-        times = np.union1d(np.linspace(0, end, _TIMES), np.geomspace(end * 1e-6, end * 0.0999, _TIMES // 3))
+        times = np.union1d(np.linspace(0, end, _TIMES), np.geomspace(end * 1e-10, end * 0.0999, _TIMES))
         return times, portrait.engine.trajectories(values, starts, times)
 
     if until is not None:
@@ -149,4 +149,4 @@ def _arrow(ax: Axes, curve: np.ndarray, extent: np.ndarray, colour: str) -> None
     if travelled[-1] > 0.05:
         at = int(np.searchsorted(travelled, min(0.4 * travelled[-1], 0.15)))
         style = {"arrowstyle": "-|>", "color": colour, "shrinkA": 0, "shrinkB": 0, "linewidth": 0}
-        ax.annotate("", tuple(curve[at + 1]), tuple(curve[at]), arrowprops=style)
+        ax.annotate("", tuple(curve[at + 1]), tuple(curve[at]), arrowprops=style | {"mutation_scale": 14})
