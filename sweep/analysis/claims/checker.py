@@ -78,7 +78,7 @@ class Checker:
     def _try(self, judge: Judge) -> Verdict:
         trial, pool = self._search(judge)
         at, weights = _weighted_sample(judge, pool, self._most)
-        sample = judge.read(pool, at, whole=True)
+        sample, example = judge.read(pool, at, whole=True), trial.counterexample
         return Verdict(
             judge.claim,
             trial.verdict,
@@ -86,7 +86,7 @@ class Checker:
             trial.undecided,
             coverage=_share(sample.when > 0, (sample.then > 0) & ~np.isnan(sample.when), weights),
             failing=_share(sample.violated, sample.decided, weights),
-            counterexample=trial.counterexample and self._describe(judge.claim, trial.counterexample),
+            counterexample=None if example is None else self._describe(judge.claim, example),
         )
 
     def _search(self, judge: Judge) -> tuple[Trial, Evidence]:

@@ -38,7 +38,7 @@ class Region:
         for row in np.flatnonzero(self.varied & (not self.is_table)):
             point[row] = float(f"{point[row]:.{digits}g}")
             if span := self.ranges.get(self._study.equations.names[row]):
-                point[row] = np.clip(point[row], *sorted((span.low, span.high)))
+                point[row] = sorted((span.low, point[row], span.high))[1]
         return point
 
     def _draw(self) -> tuple[np.ndarray, np.ndarray]:

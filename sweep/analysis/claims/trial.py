@@ -77,7 +77,7 @@ class Trial:
 
 
 def _clearest(reading: Reading) -> np.ndarray:
-    """The violations, those well clear of an edge first. Beyond that, depth would only favour extremes."""
+    """The violations, those clear of an edge first. Beyond that, depth would only favour extremes."""
     at = np.flatnonzero(reading.violated)
-    depth = np.minimum(np.minimum(abs(reading.when[at]), abs(reading.then[at])), 0.05)
+    depth = np.minimum(np.minimum(abs(reading.when[at]), abs(reading.then[at])), 1e-3)
     return at[np.argsort(-depth, kind="stable")]
