@@ -14,6 +14,7 @@ from .legs import Leg, Orders, run_leg
 from .logarithms import from_logarithms, to_logarithms
 from .newton import without_traces
 from .scan import LEAST_INFECTED
+from .sizes import TILES_PER_CALL
 from .stability import is_captured
 from .toolkit import Toolkit
 
@@ -90,9 +91,9 @@ def _run(kit: Toolkit, points: Points, orders: Orders, stiff: np.ndarray) -> Leg
             kernel = kit.kernel(
                 f"leg/{method}/{share}/{kit.structure.describe()}", function, kit.sizes.narrow
             )
-            for first in range(0, len(lanes), 16 * kit.sizes.narrow):
+            for first in range(0, len(lanes), TILES_PER_CALL * kit.sizes.narrow):
                 kit.stop_if_cancelled()
-                some = lanes[first : first + 16 * kit.sizes.narrow]
+                some = lanes[first : first + TILES_PER_CALL * kit.sizes.narrow]
                 legs.append(kernel(pick(orders, some), points.values[:, some]))
     return pick(join(legs), np.argsort(order))
 
@@ -118,7 +119,13 @@ def _fate(
     kit: Toolkit, points: Points, orders: Orders, leg: Leg, progress: Progress, cycling: np.ndarray
 ) -> tuple[np.ndarray, Fates]:
     system, state = kit.system, from_logarithms(kit.system, leg.state)
-    rest, at_rest = _equilibrium_reached(kit, points, orders.alive, leg)
+    rest, at_rest = state.copy(), np.zeros(len(cycling), bool)
+    # A lane on wide laps is near no equilibrium.
+    calm = ~(leg.lapped & (leg.high[-1] > 5 * leg.low[-1]) & (leg.high[-1] > LEAST_INFECTED))
+    if calm.any():
+        rest[:, calm], at_rest[calm] = _equilibrium_reached(
+            kit, pick(points, calm), orders.alive[:, calm], pick(leg, calm)
+        )
     free = at_rest & ~(rest[system.infected] > 0).any(axis=0)
     still = ~((leg.high - leg.low)[:-1] > 1e-6).any(axis=0)
     stuck = still & leg.broke & (leg.size * points.pace < 1e-12)

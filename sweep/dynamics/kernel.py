@@ -3,7 +3,7 @@
 import threading
 from collections import OrderedDict
 from collections.abc import Callable
-from contextvars import ContextVar
+from contextlib import suppress
 from typing import Any
 
 import jax
@@ -12,21 +12,11 @@ import numpy as np
 from jax import lax
 
 from . import executables
+from .fusion import CPU_OPTIONS, Style, as_one, can_merge, keep, styled
 
-_FOR_CPU = ContextVar("for_cpu", default=False)
-_CPU_OPTIONS = {
-    # The first pass would drop our barriers; the second would fight our own workers for the cores.
-    "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
-    "xla_cpu_prefer_vector_width": 512,
-}
 _MOST_LOADED = 256
 _loaded: OrderedDict[tuple[Any, ...], Any] = OrderedDict()
 _locks: dict[tuple[Any, ...], threading.Lock] = {}
-
-
-def keep(values: Any) -> Any:
-    """Compute `values` once. XLA's CPU fusion would otherwise recompute them for every use."""
-    return lax.optimization_barrier(values) if _FOR_CPU.get() else values
 
 
 def default_device() -> Any:
@@ -40,9 +30,14 @@ class Program:
     """
 
     def __init__(
-        self, name: str, digest: str | None, function: Callable[..., Any], device: Any = None
+        self,
+        name: str,
+        digest: str | None,
+        function: Callable[..., Any],
+        device: Any = None,
+        merge: bool = False,
     ) -> None:
-        self._name, self._digest, self._function = name, digest, function
+        self._name, self._digest, self._function, self._merge = name, digest, function, merge
         self._device = device or default_device()
         self._own: dict[Any, Any] = {}
 
@@ -56,23 +51,17 @@ class Program:
                 )
             return jax.tree.map(np.asarray, self._own[shapes](*arguments))
 
-    def lower(self, *arguments: Any, platform: str | None = None) -> Any:
+    def lower(self, *arguments: Any, platform: str | None = None, style: Style = Style.plain) -> Any:
         sharding = jax.sharding.SingleDeviceSharding(self._device)
         shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding), arguments)
-        token = _FOR_CPU.set((platform or self._device.platform) == "cpu")
-        try:
-            with jax.enable_x64(True):
-                # A new function each time, since JAX's trace cache cannot see the platform.
-                traced = jax.jit(lambda *inputs: self._function(*inputs), out_shardings=sharding).trace(
-                    *shapes
-                )
-                return traced.lower(lowering_platforms=(platform,)) if platform else traced.lower()
-        finally:
-            _FOR_CPU.reset(token)
+        with jax.enable_x64(True), styled(style):
+            # A new function each time, since JAX's trace cache cannot see the style.
+            traced = jax.jit(lambda *inputs: self._function(*inputs), out_shardings=sharding).trace(*shapes)
+            return traced.lower(lowering_platforms=(platform,)) if platform else traced.lower()
 
     def _executable(self, key: tuple[Any, ...], arguments: Any) -> Any:
         if self._digest is None:
-            return self._compile(self.lower(*arguments))
+            return self._compile(arguments)[0]
         shared = (key, self._device)
         with _locks.setdefault(shared, threading.Lock()):
             executable = _loaded.get(shared) or self._load_or_compile(key, arguments)
@@ -84,15 +73,22 @@ class Program:
     def _load_or_compile(self, key: tuple[Any, ...], arguments: Any) -> Any:
         file = executables.file_for(key, _source_of(self._function), self._device)
         if (executable := executables.load(file, self._device)) is None:
-            lowered = self.lower(*arguments)
-            executable = self._compile(lowered)
+            executable, text = self._compile(arguments)
             # Callbacks and LAPACK calls point into this process.
-            if "custom_call" not in lowered.as_text():
+            if "custom_call" not in text:
                 executables.save(file, executable)
         return executable
 
-    def _compile(self, lowered: Any) -> Any:
-        return lowered.compile(_CPU_OPTIONS if self._device.platform == "cpu" else None)
+    def _compile(self, arguments: Any) -> tuple[Any, str]:
+        on_cpu = self._device.platform == "cpu"
+        if on_cpu and self._merge:
+            lowered = self.lower(*arguments, style=Style.merged)
+            # A model may use an operation that XLA can only dispatch.
+            with suppress(jax.errors.JaxRuntimeError):
+                if can_merge(text := lowered.as_text()):
+                    return lowered.compile(CPU_OPTIONS), text
+        lowered = self.lower(*arguments, style=Style.barriers if on_cpu else Style.plain)
+        return lowered.compile(CPU_OPTIONS if on_cpu else None), lowered.as_text()
 
 
 class Kernel:
@@ -110,12 +106,13 @@ class Kernel:
         device: Any = None,
         capacity: int | None = None,
         tile: int | None = None,
+        merge: bool = False,
     ) -> None:
         on_cpu = (device or default_device()).platform == "cpu"
         self.capacity = capacity or (4096 if on_cpu else 2**16)
         tile = tile or (512 if on_cpu and self.capacity % 512 == 0 else self.capacity)
         self._tile = min(tile, self.capacity)
-        self.program = Program(f"{name}/{self._tile}", digest, _tiled(function, self._tile), device)
+        self.program = Program(f"{name}/{self._tile}", digest, _tiled(function, self._tile), device, merge)
 
     def __call__(self, *arguments: Any) -> Any:
         leaves, layout = jax.tree.flatten(arguments)
@@ -149,7 +146,7 @@ def _tiled(function: Callable[..., Any], tile: int) -> Callable[..., Any]:
 
         def one(at: Any) -> Any:
             cut = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, at * tile, tile, -1), arguments)
-            return keep(traced_once(*keep(cut)))
+            return keep(as_one(lambda: traced_once(*keep(cut))))
 
         def fill(at: Any, results: Any) -> Any:
             return jax.tree.map(

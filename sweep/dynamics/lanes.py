@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from . import linalg
-from .kernel import keep
+from .fusion import keep
 from .structure import Structure, over
 
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from . import linalg
-from .kernel import keep
+from .fusion import keep
 from .logarithms import from_logarithms, log_rates
 from .stepping import stepper
 from .structure import Structure

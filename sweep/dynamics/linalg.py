@@ -12,22 +12,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .kernel import keep
+from .fusion import keep
 
 # Up to this length, sums and loops are written out, which XLA fuses better.
-_SHORT = 8
+SHORT = 8
 
 
 def total(x: Any) -> Any:
-    return reduce(jnp.add, list(x)) if 0 < len(x) <= _SHORT else jnp.sum(x, axis=0)
+    return reduce(jnp.add, list(x)) if 0 < len(x) <= SHORT else jnp.sum(x, axis=0)
 
 
 def largest(x: Any) -> Any:
-    return reduce(jnp.maximum, list(x)) if len(x) <= _SHORT else jnp.max(x, axis=0)
+    return reduce(jnp.maximum, list(x)) if len(x) <= SHORT else jnp.max(x, axis=0)
 
 
 def every(x: Any) -> Any:
-    return reduce(jnp.logical_and, list(x)) if 0 < len(x) <= _SHORT else jnp.all(x, axis=0)
+    return reduce(jnp.logical_and, list(x)) if 0 < len(x) <= SHORT else jnp.all(x, axis=0)
 
 
 def squared_norm(matrix: Any) -> Any:
@@ -47,13 +47,13 @@ def trace(matrix: Any) -> Any:
 
 
 def apply(matrix: Any, vector: Any) -> Any:
-    if len(vector) <= _SHORT:
+    if len(vector) <= SHORT:
         return reduce(jnp.add, [matrix[:, at] * vector[at] for at in range(len(vector))])
     return jnp.sum(matrix * vector[None], axis=1)
 
 
 def product(left: Any, right: Any) -> Any:
-    if len(right) <= _SHORT:
+    if len(right) <= SHORT:
         return keep(reduce(jnp.add, [left[:, at, None] * right[None, at] for at in range(len(right))]))
     return jnp.einsum("ik...,kj...->ij...", left, right)
 
@@ -62,7 +62,7 @@ def jacobian(function: Callable[[Any], Any], x: Any) -> tuple[Any, Any]:
     """The function's value, and its derivative with a row per output."""
     value, linear = jax.linearize(function, x)
     basis = np.eye(len(x), dtype=x.dtype).reshape((len(x), len(x)) + (1,) * (x.ndim - 1))
-    if len(x) <= _SHORT:
+    if len(x) <= SHORT:
         return keep((value, jnp.stack([linear(jnp.broadcast_to(unit, x.shape)) for unit in basis], axis=1)))
     return keep((value, jax.vmap(linear, out_axes=1)(jnp.broadcast_to(basis, (len(x), *x.shape)))))
 
@@ -110,6 +110,6 @@ def cholesky(matrix: Any) -> Any:
 
 
 def _sweep(size: int, step: Callable[[Any, Any], Any], table: Any) -> Any:
-    if size <= _SHORT // 2:
+    if size <= SHORT // 2:
         return reduce(lambda table, at: step(np.int32(at), table), range(size), table)
     return lax.fori_loop(np.int32(0), np.int32(size), step, table)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from . import linalg
-from .kernel import keep
+from .fusion import keep
 from .structure import Structure, over
 from .system import System
 

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 
 from . import linalg
-from .kernel import keep
+from .fusion import keep
 from .structure import NEXT_TO_NONE
 from .system import System
 

@@ -10,7 +10,7 @@ from jax import lax
 from ..spec.parameter import Parameter, is_allowed
 from . import linalg
 from .structure import NEXT_TO_NONE
-from .system import System
+from .system import System, take_rows
 
 # The error falls as one over 2 to this power.
 _SQUARINGS = 56
@@ -25,7 +25,8 @@ def r0_at(system: System, dfe: Any, values: Any) -> Any:
     rows = np.flatnonzero(system.infected)
 
     def derivative(function: Callable[[Any], Any]) -> Any:
-        return linalg.jacobian(lambda few: function(dfe.at[rows].set(few))[rows], dfe[rows] + NEXT_TO_NONE)[1]
+        matrix = linalg.jacobian(function, dfe + NEXT_TO_NONE * system.infected[:, None])[1]
+        return linalg.transposed(take_rows(linalg.transposed(take_rows(matrix, rows)), rows))
 
     gains = derivative(lambda state: system.new_infections(state, values))
     losses = gains - derivative(lambda state: system.rates(0.0, state, values))

@@ -11,6 +11,7 @@ from .follow import follow
 from .newton import without_traces
 from .probes import dominated_by_each
 from .scan import LEAST_INFECTED, Scan
+from .structure import NEXT_TO_NONE
 from .toolkit import Toolkit
 
 _GUESSES = 12
@@ -53,7 +54,8 @@ def find_dfe(kit: Toolkit, points: Points, guess: np.ndarray) -> np.ndarray:
 def _disease_free(kit: Toolkit, points: Points, guess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     root = kit.newton(guess, points, most=60)
     good = root.converged & (kit.system.expand(root.state).min(axis=0) > -1e-9)
-    state = np.where(good, root.state, np.nan)
+    # Newton's stand-in for no infected leaves traces in the states that they feed.
+    state = np.where(good, np.where(abs(root.state) < NEXT_TO_NONE, 0, root.state), np.nan)
     if kit.system.boxed.any():
         good &= kit.judge(state, points, kit.system.infected[:, None]).stability >= 0
     return state, good

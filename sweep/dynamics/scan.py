@@ -45,9 +45,13 @@ class Scan:
         node, self.complete = self._node(owner, np.full(len(owner), np.log(LEAST_INFECTED)), first, most=60)
         return self._refine(*self._march(pick(node, self.complete)))
 
-    def _node(self, owner: np.ndarray, level: np.ndarray, guess: np.ndarray, most: int = 8) -> tuple[Node, np.ndarray]:
+    def _node(
+        self, owner: np.ndarray, level: np.ndarray, guess: np.ndarray, most: int = 8
+    ) -> tuple[Node, np.ndarray]:
         points = pick(self._points, owner)
-        root = self._kit.newton(guess, points, entry=self._strain, target=np.exp(level), tolerance=1e-4, most=most)
+        root = self._kit.newton(
+            guess, points, entry=self._strain, target=np.exp(level), tolerance=1e-4, most=most
+        )
         node = Node(owner, level, root.state, root.growth, root.state_slope, root.growth_slope)
         return node, root.converged & np.isfinite(root.growth + root.growth_slope)
 

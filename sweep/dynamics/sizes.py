@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
+TILES_PER_CALL = 32
+
 
 @dataclass(frozen=True)
 class Sizes:
@@ -24,9 +26,9 @@ def sizes_for(device: Any, states: int, halvings: int = 0) -> Sizes:
     """A CPU wants blocks that stay in cache. A GPU wants the widest that fit, and few returns to the host."""
     if device.platform == "cpu":
         points = _power_of_two(2**19 / states**2, 8, 8192) >> halvings
-        tile = _power_of_two(2**13 / states**2, 2, 256)
+        tile = _power_of_two(2**13 / states**2, 2, 64)
         lanes = _power_of_two(2**10 / states, 8, 128)
-        return Sizes(max(points, 1), min(tile, max(points, 1)), lanes, 8, min(tile, 32))
+        return Sizes(max(points, 1), min(tile, max(points, 1)), lanes, 8, min(tile, 16))
     memory = device.memory_stats() or {}
     free = memory.get("bytes_limit", 2**33) - memory.get("bytes_in_use", 0)
     return gpu_sizes(free, states, halvings)

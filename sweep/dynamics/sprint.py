@@ -13,7 +13,7 @@ from jax import lax
 from ..spec.solver import EXPLICIT, Solver
 from . import linalg
 from .columns import Points, ranks
-from .kernel import keep
+from .fusion import as_one, keep
 from .lanes import refilled, rows_at, tolerance
 from .sizes import Sizes
 from .stability import distance_squared
@@ -46,7 +46,7 @@ def sprint(
     solver, sizes = kit.solver, kit.sizes
     name = f"sprint/{solver.method}/{solver.rtol}/{solver.atol}/{kit.structure.describe()}/{sizes.lanes}"
     function = partial(race, kit.system, kit.structure, solver, sizes)
-    table = _padded(_table(points, targets), sizes.points, precision)
+    table = _padded(as_table(points, targets), sizes.points, precision)
     # With an implicit method, one round gives each empty infected state a value that has a logarithm.
     budget = np.int32(min(_BUDGET, solver.max_steps // 2) if solver.method in EXPLICIT else 1)
     ends = []
@@ -114,7 +114,7 @@ def race(
             )
 
         start = (state, system.rates(0.0, state, values), jnp.where(steps == 0, 0.2 / pace, size))
-        state, _, size = lax.fori_loop(0, sizes.steps, step, start)
+        state, _, size = as_one(lambda: lax.fori_loop(0, sizes.steps, step, start))
         slot, steps = _capturing_slot(state, row[parameters + 2 :]), steps + sizes.steps
         amounts = jnp.where(infected, jnp.abs(state), 0)
         shallow = linalg.every((amounts == 0) | (amounts > _DEEPEST[state.dtype.name]))
@@ -137,7 +137,7 @@ def _capturing_slot(state: Any, rows: Any) -> Any:
     return keep(slot)
 
 
-def _table(points: Points, targets: Targets) -> np.ndarray:
+def as_table(points: Points, targets: Targets) -> np.ndarray:
     """A row per point: its parameters, pace and floor, then each slot's state and its region's upper triangle."""
     slots = np.concatenate([targets.state, targets.region[np.triu_indices(len(targets.state))]])
     return np.concatenate([points.values, [points.pace, targets.floor], *slots.swapaxes(0, 1)]).T

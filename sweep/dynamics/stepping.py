@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from ..spec.solver import IMPLICIT
 from . import linalg
-from .kernel import keep
+from .fusion import keep
 
 
 class Attempt(NamedTuple):

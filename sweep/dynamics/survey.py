@@ -141,9 +141,10 @@ def _regimes(
     np.fmax.at(prevalence, np.append(stable.owner, cycle_owner), np.append(stable.prevalence, cycle[0]))
     np.fmin.at(low, cycle_owner, cycle[1])
     np.fmax.at(high, cycle_owner, cycle[2])
-    reason = np.where(dfe | (others > 0), Reason.none, Reason.marginal).astype(np.uint8)
+    reason = np.zeros(count, np.uint8)
     reason[land.endemic.owner[land.endemic.stability == 0]] = Reason.marginal
     np.maximum.at(reason, owner, ends.reason[ends.followed])
+    reason[(reason == Reason.none) & ~dfe & (others == 0)] = Reason.marginal
     failed = np.isin(reason, (Reason.not_finite, Reason.unbounded))
     reason[np.isnan(land.dfe.prevalence) & ~failed] = Reason.no_dfe
     regime = np.select(

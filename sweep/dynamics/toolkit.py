@@ -16,7 +16,7 @@ from .findings import Cancelled
 from .kernel import Kernel, Program
 from .newton import Root, newton
 from .reproduction import r0_at
-from .sizes import sizes_for
+from .sizes import TILES_PER_CALL, sizes_for
 from .stability import Verdict, judge
 from .structure import Structure, find_structure
 from .system import System
@@ -34,6 +34,8 @@ class Toolkit:
         self.solver, self.device, self.halvings, self._cancel = solver, device, halvings, cancel
         self.system, self.whole = System(equations), System(equations, reduced=False)
         self.sizes = sizes_for(device, self.whole.size, halvings)
+        # Larger models need library calls for their matrices, and have work enough to hide the dispatch.
+        self._merge = self.system.size <= linalg.SHORT
         self._kernels: dict[str, Any] = {}
 
     @cached_property
@@ -47,17 +49,18 @@ class Toolkit:
         """`name` must tell apart everything that `function` closes over, other than the equations."""
         self.stop_if_cancelled()
         if name not in self._kernels:
-            capacity = min(self.sizes.points, 16 * tile) if tile else self.sizes.points
+            tile = tile or self.sizes.tile
+            capacity = min(self.sizes.points, TILES_PER_CALL * tile)
             digest = self.system.equations.digest
-            self._kernels[name] = Kernel(
-                name, digest, function, self.device, capacity, tile or self.sizes.tile
-            )
+            self._kernels[name] = Kernel(name, digest, function, self.device, capacity, tile, self._merge)
         return self._kernels[name]
 
     def program(self, name: str, function: Callable[..., Any]) -> Program:
         self.stop_if_cancelled()
         if name not in self._kernels:
-            self._kernels[name] = Program(name, self.system.equations.digest, function, self.device)
+            self._kernels[name] = Program(
+                name, self.system.equations.digest, function, self.device, self._merge
+            )
         return self._kernels[name]
 
     def stop_if_cancelled(self) -> None:
