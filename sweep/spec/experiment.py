@@ -135,9 +135,10 @@ def _locate(name: str) -> Path:
     if name in bundled and not path.is_file():
         return bundled[name]
     if name in builtin_names() or path.suffix == ".py":
+        example = f"{name}_plane" if f"{name}_plane" in bundled else "demo"
         raise InputError(
             f'{name!r} is a model, not an experiment. Write an experiment file with model = "{name}", '
-            f"or run a bundled one. {suggestion(name, bundled)}"
+            f"or run a bundled one, such as {example!r}."
         )
     if not path.is_file() and not path.suffix and len(path.parts) <= 1:
         raise InputError(f"{name!r} is neither a file nor a bundled experiment. {suggestion(name, bundled)}")

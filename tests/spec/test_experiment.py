@@ -162,5 +162,5 @@ def test_bundled_experiments_load_and_describe_themselves(name):
 
 def test_a_models_name_points_to_its_bundled_plane():
     for name in builtin_names():
-        with pytest.raises(sweep.InputError, match=f"is a model.*Did you mean '{name}_plane'"):
+        with pytest.raises(sweep.InputError, match=f"is a model.*such as '{name}_plane'"):
             load_plan(name)
