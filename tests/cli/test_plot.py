@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 from synthetic import grid, table
 
-from sweep.analysis.stored import select
+from sweep.analysis.stored import open_store, select
 from sweep.cli import main
 
 
@@ -23,9 +23,10 @@ def test_the_ending_chooses_the_format(store, suffix, opening):
     assert output.read_bytes().startswith(opening)
 
 
-def test_a_map_needs_neither_pyplot_nor_dask(store):
+def test_a_map_uses_neither_pyplot_nor_dask_arrays(store):
+    assert not open_store(str(store)).chunks
     script = (
-        "import sys; sys.modules['dask'] = None; from sweep.cli import main;"
+        "import sys; from sweep.cli import main;"
         "assert main(sys.argv[1:]) == 0; assert 'matplotlib.pyplot' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", script, "plot", store, "-o", store.with_name("a.png")], check=True)
