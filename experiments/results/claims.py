@@ -38,7 +38,7 @@ NOTES = """\
 - Ids follow the papers' numbering. `ours-` marks this project's conditions. `K` is the total rate at which
   users (light users, where there are two kinds) leave their compartment.
 - "Globally stable" and "every orbit" leave out starts with no users, who stay drug-free for ever.
-- "Just above R0 = 1" is R0 = 1.000001.
+- "Just above R0 = 1" is R0 = 1.000001. The contact rate is solved for, so it may leave its range.
 - The two lemmas on 6 x 6 matrices count as refuted only where Q has an eigenvalue with positive real part, so
   that no norm would do. Lemma 3.1 of Memarbashi and Sorouri counts as refuted only where both the printed
   norm and the variant in its proof grow.
