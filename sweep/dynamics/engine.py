@@ -107,7 +107,8 @@ class Engine:
     def _in_blocks(
         self, columns: np.ndarray, compute: Callable[[Toolkit, slice], Result], starts: int = 1
     ) -> Result:
-        pieces, first = [], 0
+        pieces: list[Result] = []
+        first = 0
         while first < columns.shape[1] or not pieces:
             kit = self.kit
             size = max(min(kit.sizes.points, kit.sizes.jobs // starts), 1)

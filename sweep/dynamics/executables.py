@@ -37,8 +37,9 @@ def load(file: Path, device: Any) -> Any:
         content = file.read_bytes()
         if hashlib.sha256(content[32:]).digest() != content[:32]:
             return None
+        program, inputs, outputs = pickle.loads(content[32:])
         return serialize_executable.deserialize_and_load(
-            *pickle.loads(content[32:]), backend=device.client, execution_devices=[device]
+            program, inputs, outputs, backend=device.client, execution_devices=[device]
         )
     except Exception:
         return None

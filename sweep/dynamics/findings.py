@@ -1,4 +1,4 @@
-"""What the engine reports. Arrays are NumPy's, with points on the first axis and states in the model's units."""
+"""What the engine reports: NumPy arrays with points on the first axis, and states in the model's units."""
 
 from dataclasses import dataclass
 from enum import IntEnum

@@ -38,7 +38,7 @@ class Fates(NamedTuple):
 
 
 class Progress(NamedTuple):
-    index: np.ndarray
+    job: np.ndarray
     steps: np.ndarray
     time: np.ndarray
     stiff: np.ndarray
@@ -47,18 +47,19 @@ class Progress(NamedTuple):
 def follow(kit: Toolkit, points: Points, states: np.ndarray, ceiling: float = _LARGEST) -> Fates:
     """`points` has a column for each start."""
     count = states.shape[1]
-    codes = (np.zeros(count, np.uint8) for _ in range(2))
-    fates = Fates(*codes, state=np.full_like(states, np.nan), cycle=np.full((3, count), np.nan))  # type: ignore[misc]
+    codes = np.zeros((2, count), np.uint8)
+    fates = Fates(codes[0], codes[1], np.full_like(states, np.nan), np.full((3, count), np.nan))
     orders, history = _first_orders(kit, points, states, ceiling)
     progress = Progress(np.arange(count), np.zeros(count), np.zeros(count), np.ones(count, bool))
-    while len(progress.index):
+    while len(progress.job):
         leg = _run(kit, points, orders, progress.stiff)
         progress = progress._replace(steps=progress.steps + leg.steps, time=progress.time + leg.time)
         next_orders, history = laps.after_leg(kit.system, kit.solver.rtol, orders, leg, history)
         ended, fate = _fate(kit, points, orders, leg, progress, history.closed_laps >= 2)
-        put(fates, progress.index[ended], pick(fate, ended))
+        put(fates, progress.job[ended], pick(fate, ended))
         orders, progress = _plan(kit, points, next_orders, leg, progress)
-        points, orders, history, progress = (pick(x, ~ended) for x in (points, orders, history, progress))  # type: ignore[assignment]
+        points, orders = pick(points, ~ended), pick(orders, ~ended)
+        history, progress = pick(history, ~ended), pick(progress, ~ended)
     return fates
 
 
@@ -101,7 +102,7 @@ def _run(kit: Toolkit, points: Points, orders: Orders, stiff: np.ndarray) -> Leg
 def _plan(
     kit: Toolkit, points: Points, orders: Orders, leg: Leg, progress: Progress
 ) -> tuple[Orders, Progress]:
-    """Choose the next leg's method and budget. Explicit steps cannot be much longer than one over the pace."""
+    """Choose the next leg's method and budget. Explicit steps cannot much exceed one over the pace."""
     stride = leg.pace * np.where(leg.lapped, leg.time / leg.steps, np.maximum(leg.time / leg.steps, leg.size))
     held_back = (stride > 1.5) & ~(leg.lapped & (leg.steps < 1500))
     stiff = np.where(progress.stiff, ~(stride < 10), held_back) | (kit.solver.method in IMPLICIT)

@@ -22,7 +22,7 @@ CPU_OPTIONS = {
     # The first pass would drop our barriers; the second would fight our own workers for the cores.
     "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
     "xla_cpu_prefer_vector_width": 512,
-    # As fast on these plain loops as the default, and compiled in half the time.
+    # As fast on these plain loops as the default, and quicker to compile.
     "xla_backend_optimization_level": 1,
 }
 _NEEDS_DISPATCH = re.compile(r"stablehlo\.(custom_call|scatter|sort|fft|dot_general|convolution|rng)")
@@ -49,8 +49,7 @@ def styled(style: Style) -> Iterator[None]:
 
 
 def can_merge(program: str) -> bool:
-    """What `as_one` wraps is lowered to private functions, which follow the main one."""
-    return _NEEDS_DISPATCH.search(program.partition("func.func private")[2]) is None
+    return _NEEDS_DISPATCH.search(program) is None
 
 
 def once(compute: Callable[[], Any]) -> Any:

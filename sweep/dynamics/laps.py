@@ -13,6 +13,7 @@ _CLOSED = 1e-6
 # From this share on, the tolerance is tightened, so that its noise stays below `_CLOSED`.
 _NEARLY_CLOSED = 3e-3
 _TIGHTENING = 1e-3
+_SMALLEST_CYCLE = 1e-3
 # Infected rows this far, in logarithms, below the highest do not shape the cycle.
 _FAINT = 35.0
 
@@ -41,8 +42,10 @@ def after_leg(
     # A faint row need not return, but it must not be rising: that is an invasion under way.
     miss = np.maximum(np.where(faint, gap, abs(gap)) - 10 * orders.rtol * unit, 0) / (span + 1e-300)
     miss = np.where(leg.lapped, miss.max(axis=0), np.inf)
-    tight = max(rtol * _TIGHTENING, 1e-12)
-    closed = (miss < _CLOSED) & (orders.rtol <= tight) & (np.where(faint, 0, span / unit).max(axis=0) > 1e-4)
+    # In proportion to a small orbit, or the solver's own error could sustain a spiral as if it were a cycle.
+    extent = np.where(faint, 0, span / unit).max(axis=0)
+    tight = np.clip(10 * extent, _SMALLEST_CYCLE, 1) * np.clip(rtol * _TIGHTENING, 1e-10, 1e-8)
+    closed = (miss < _CLOSED) & (orders.rtol <= 2 * tight) & (extent > _SMALLEST_CYCLE)
     jump, alternating = _trend(
         orders.weight * gap, orders.weight * history.gap, gap, np.where(faint, np.inf, span)
     )
@@ -59,7 +62,9 @@ def after_leg(
         weight=np.where(leg.lapped & ~faint, orders.weight, weight),
         normal=np.where(leg.lapped & ~faint, orders.normal, weight**2 * heading),
         reach=np.where(leg.lapped, reach, _FIRST_REACH),
-        rtol=np.where(miss < _NEARLY_CLOSED, min(tight, rtol), np.where(leg.lapped, orders.rtol, rtol)),
+        rtol=np.where(
+            miss < _NEARLY_CLOSED, np.minimum(tight, rtol), np.where(leg.lapped, orders.rtol, rtol)
+        ),
     )
     # The lap after a jump also mends the jump's error, so it shows no trend.
     settling = history.closed_laps < 0

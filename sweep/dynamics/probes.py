@@ -1,4 +1,4 @@
-"""Extra starts beside the equilibria that are not stable. They find attractors that the listed starts miss."""
+"""Extra starts beside the equilibria that are not stable. They find attractors that other starts miss."""
 
 import numpy as np
 
@@ -19,7 +19,7 @@ def beside_dfe(system: System, dfe: np.ndarray, leaving: np.ndarray, nearest: np
 def dominated_by_each(
     system: System, owner: np.ndarray, dfe: np.ndarray, amount: np.ndarray | float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For a DFE with no Jacobian, where the direction of approach matters. Owners repeat for each direction."""
+    """For a DFE with no Jacobian, where direction matters. The owners repeat for each direction."""
     rows = np.flatnonzero(system.infected)
     groups = np.array_split(rows, min(len(rows), _MOST_DIRECTIONS))
     shares = [np.where(np.isin(np.arange(system.size), group), 1, 1e-8)[:, None] for group in groups]

@@ -50,7 +50,7 @@ def _spectral_radius(matrix: Any) -> Any:
 def solve_for_r0(
     r0: Callable[[np.ndarray], np.ndarray], values: np.ndarray, row: int, parameter: Parameter, target: Any
 ) -> np.ndarray:
-    """The row's value that gives each target, or NaN. R0 is often a power of it, so the secant works in logs."""
+    """The row's value that gives each target, or NaN. R0 is often a power of it, hence a secant in logs."""
     target = np.broadcast_to(np.asarray(target, float), values.shape[1:])
 
     def r0_with(value: Any, columns: np.ndarray) -> np.ndarray:

@@ -43,7 +43,7 @@ class Landscape(NamedTuple):
 def find_dfe(kit: Toolkit, points: Points, guess: np.ndarray) -> np.ndarray:
     state, good = _disease_free(kit, points, guess)
     if kit.system.boxed.any() and kit.system.equations.model.dfe is None:
-        # From inside the Box, Newton's method can find an empty population. From far above, it finds the full one.
+        # From inside the Box, Newton's method may find an empty population; from far above, the full one.
         again = np.flatnonzero(~good)
         far = guess[:, again] * np.where(kit.system.boxed, 1e3, 1)[:, None]
         other, better = _disease_free(kit, pick(points, again), far)

@@ -39,7 +39,7 @@ class Scan:
 
     def roots(self, dfe: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The point that owns each equilibrium, and its state."""
-        reached = self._kit.structure.upstream[:, self._strain].any(axis=1)
+        reached = np.asarray(self._kit.structure.upstream[:, self._strain].any(axis=1))
         first = np.where(reached[:, None], LEAST_INFECTED / reached.sum(), dfe)
         owner = np.arange(dfe.shape[1])
         node, self.complete = self._node(owner, np.full(len(owner), np.log(LEAST_INFECTED)), first, most=60)

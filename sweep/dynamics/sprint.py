@@ -13,7 +13,7 @@ from jax import lax
 from ..spec.solver import EXPLICIT, Solver
 from . import linalg
 from .columns import Points, ranks
-from .fusion import as_one, keep
+from .fusion import keep
 from .lanes import refilled, rows_at, tolerance
 from .sizes import Sizes
 from .stability import distance_squared
@@ -113,8 +113,8 @@ def race(
                 new.next_size,
             )
 
-        start = (state, system.rates(0.0, state, values), jnp.where(steps == 0, 0.2 / pace, size))
-        state, _, size = as_one(lambda: lax.fori_loop(0, sizes.steps, step, start))
+        start = (state, keep(system.rates(0.0, state, values)), jnp.where(steps == 0, 0.2 / pace, size))
+        state, _, size = lax.fori_loop(0, sizes.steps, step, start)
         slot, steps = _capturing_slot(state, row[parameters + 2 :]), steps + sizes.steps
         amounts = jnp.where(infected, jnp.abs(state), 0)
         shallow = linalg.every((amounts == 0) | (amounts > _DEEPEST[state.dtype.name]))
@@ -138,7 +138,7 @@ def _capturing_slot(state: Any, rows: Any) -> Any:
 
 
 def as_table(points: Points, targets: Targets) -> np.ndarray:
-    """A row per point: its parameters, pace and floor, then each slot's state and its region's upper triangle."""
+    """A row per point: parameters, pace and floor, then each slot's state and its region's triangle."""
     slots = np.concatenate([targets.state, targets.region[np.triu_indices(len(targets.state))]])
     return np.concatenate([points.values, [points.pace, targets.floor], *slots.swapaxes(0, 1)]).T
 

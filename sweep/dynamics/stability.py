@@ -21,7 +21,7 @@ _MOST_DIRECTIONS = 8
 # A region may reach this share of each state's room. The infected have their own value as room. The others
 # have more, and much more at the DFE, where the model is close to linear in them.
 _WIDEST = 0.8
-_ABSENT_ROOM, _ENDEMIC_SLACK, _DFE_SLACK = 0.01, 0.2, 10.0
+_ABSENT_ROOM, _ENDEMIC_SLACK, _DFE_SLACK = 0.04, 0.2, 10.0
 
 
 class Verdict(NamedTuple):

@@ -18,7 +18,7 @@ class Attempt(NamedTuple):
 
 
 def stepper(method: str, field: Callable[..., Any]) -> Callable[..., Attempt]:
-    """`field(t, state, args)` gives the slope. The step's `allowed(before, after)` gives each row's tolerance."""
+    """`field(t, state, args)` gives the slope. A step's `allowed(before, after)` gives the tolerances."""
     # Imported only to compile: a cached run does without diffrax, which is slow to import.
     import diffrax
 

@@ -126,7 +126,7 @@ def _prevalence(kit: Toolkit, values: np.ndarray, fates: Fates) -> np.ndarray:
 def _regimes(
     land: Landscape, ends: Ends, telling: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
-    """The regime, the reason for having none, and the prevalence, attractors, cycles and the cycles' extremes."""
+    """The regime, the reason for none, and the prevalence, attractors, cycles and their extremes."""
     count, owner = len(land.r0), ends.owner[ends.followed]
     outcome = np.where(telling[ends.followed], ends.outcome[ends.followed], Outcome.pending)
     dfe = land.dfe_attracts.copy()

@@ -108,7 +108,7 @@ class System:
         for name, rows in self.equations.rows.items():
             if rest.keys() & set(rows.tolist()):
                 part = jnp.stack(
-                    [rest[r] if r in rest else state[np.searchsorted(self.kept, r)] for r in rows]
+                    [rest[r] if r in rest else state[np.searchsorted(self.kept, r)] for r in rows.tolist()]
                 )
             else:
                 part = take_rows(state, np.searchsorted(self.kept, rows))

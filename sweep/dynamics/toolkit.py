@@ -58,9 +58,7 @@ class Toolkit:
     def program(self, name: str, function: Callable[..., Any]) -> Program:
         self.stop_if_cancelled()
         if name not in self._kernels:
-            self._kernels[name] = Program(
-                name, self.system.equations.digest, function, self.device, self._merge
-            )
+            self._kernels[name] = Program(name, self.system.equations.digest, function, self.device)
         return self._kernels[name]
 
     def stop_if_cancelled(self) -> None:

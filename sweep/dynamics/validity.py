@@ -81,8 +81,9 @@ def _require_no_hidden_total(kit: Toolkit, rates: np.ndarray, scale: np.ndarray)
     total = "<an array with each group's total>" if by_element else "<their sum>"
     raise refuse(
         equations.model.rhs,
-        f"The model conserves the total of {_listed(kit, rows)}, but its domain does not say so, and each start "
-        f"would have equilibria of its own. Put them in the domain as sweep.Simplex({names!r}, total={total}).",
+        f"The model conserves the total of {_listed(kit, rows)}, but its domain does not say so, and "
+        "each start would have equilibria of its own. Put them in the domain as "
+        f"sweep.Simplex({names!r}, total={total}).",
     )
 
 

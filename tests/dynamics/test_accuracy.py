@@ -19,7 +19,7 @@ POINTS = int(os.environ.get("SWEEP_ACCURACY_POINTS", 150))
 
 
 def enriched(name):
-    """A third log-uniform on [1e-3, 10], a third backward and near R0 = 1, a third about the rare examples."""
+    """A third log-uniform on [1e-3, 10], a third backward and near R0 = 1, a third near rare examples."""
     form, share = FORMS[name], POINTS // 3
     pool = form.sample(400 * share, seed=1)
     r0, table = form.r0(pool), np.array(list(pool.values()))
@@ -65,7 +65,9 @@ def ending(form, p, start):
 
 def has_cycle(form, p, starts):
     unstable = [y for y in form.endemic(p) if form.growth(y, p) > 0]
-    nudged = [y + side * y[1] * (np.eye(len(y))[1] - np.eye(len(y))[0]) for y in unstable for side in (0.01, -0.01)]
+    nudged = [
+        y + side * y[1] * (np.eye(len(y))[1] - np.eye(len(y))[0]) for y in unstable for side in (0.01, -0.01)
+    ]
     return any(ending(form, p, y)[0] == "oscillating" for y in [*nudged, *starts] if y.min() > 0)
 
 
@@ -94,7 +96,9 @@ def test_outcomes_match_scipy(name):
     study, found, points, clear = results(name)
     random, decided = np.random.default_rng(3), [at for at in clear if found.n_attractors[at] > 0]
     # Where the start matters most, and a few others.
-    chosen = sorted(random.permutation(decided), key=lambda at: -len(set(found.final_prevalence[at].round(4))))
+    chosen = sorted(
+        random.permutation(decided), key=lambda at: -len(set(found.final_prevalence[at].round(4)))
+    )
     for at in chosen[: POINTS // 50] + chosen[-(POINTS // 100) :]:
         for start in np.unique(found.outcome[at], return_index=True)[1]:
             outcome, prevalence = ending(FORMS[name], points[at], study.start_state[start])

@@ -22,14 +22,18 @@ def test_solve_pivots(size):
     matrices, right = np.random.default_rng(size).normal(size=(2, 50, size, size))
     if size > 1:
         matrices[:, 0, 0] = 0
-    np.testing.assert_allclose(lanewise(linalg.solve, matrices, right), np.linalg.solve(matrices, right), atol=1e-8)
+    np.testing.assert_allclose(
+        lanewise(linalg.solve, matrices, right), np.linalg.solve(matrices, right), atol=1e-8
+    )
 
 
 @pytest.mark.parametrize("size", SIZES)
 def test_cholesky(size):
     half = np.random.default_rng(size).normal(size=(50, size, size + 2))
     matrices = half @ half.mT
-    np.testing.assert_allclose(lanewise(linalg.cholesky, matrices), np.linalg.cholesky(matrices).mT, atol=1e-10)
+    np.testing.assert_allclose(
+        lanewise(linalg.cholesky, matrices), np.linalg.cholesky(matrices).mT, atol=1e-10
+    )
 
 
 def test_spectral_radius_of_reducible_periodic_and_zero_matrices():

@@ -136,7 +136,6 @@ def test_other_settings_give_the_same_labels(solver):
 @pytest.mark.parametrize("name", ["information_treatment", "heroin_education"])
 def test_states_on_the_edge_of_a_region_do_converge(name):
 
-
     form, study, random = FORMS[name], study_of(name), np.random.default_rng(0)
     columns = plane(4) if name == MODEL else {"beta": np.linspace(1.05, 2, 16)}
     fixed = study.plan.fixed if name == MODEL else EXAMPLE["H3"].parameters

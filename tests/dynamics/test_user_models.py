@@ -87,7 +87,9 @@ def test_the_weaker_strain_dies_out():
     assert names(found.regime) == ["dfe", "endemic", "endemic", "endemic"]
     assert found.equilibria.n_endemic.tolist() == [0, 1, 2, 2]
     winners = [[1, 0, 0], [1 / 2, 1 / 2, 0], [1 / 3, 0, 2 / 3], [1 / 4, 3 / 4, 0]]
-    np.testing.assert_allclose(found.final_state, np.repeat(np.array(winners)[:, None], 16, axis=1), atol=1e-9)
+    np.testing.assert_allclose(
+        found.final_state, np.repeat(np.array(winners)[:, None], 16, axis=1), atol=1e-9
+    )
 
 
 def test_strains_can_coexist():

@@ -34,7 +34,11 @@ def closed(t, y, p):
         (leaky, {}, "s, i, r do not sum to zero"),
         (imported, {}, "'i' changes when no one is infected"),
         (seasonal, {}, "depends on t.*sweep.simulate"),
-        (closed, {"domain": sweep.Box(s=(0, 9), i=(0, 1), r=(0, 1))}, r"sweep.Simplex\(\('s', 'i', 'r'\), total="),
+        (
+            closed,
+            {"domain": sweep.Box(s=(0, 9), i=(0, 1), r=(0, 1))},
+            r"sweep.Simplex\(\('s', 'i', 'r'\), total=",
+        ),
         (sir, {"dfe": lambda p: {"s": 0.5, "r": 0.5}}, "`dfe` is no equilibrium"),
     ],
     ids=["leaky", "imported", "seasonal", "box", "dfe"],
