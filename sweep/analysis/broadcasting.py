@@ -36,7 +36,7 @@ class Batch:
 
 
 def split_parameters(model: Model, parameters: Any) -> tuple[dict[str, Any], dict[str, xr.DataArray]]:
-    """Every parameter's fixed value, and those that vary. A plain list varies along a dimension of its name."""
+    """Every parameter's fixed value, and those that vary. A list varies along a dimension of its name."""
     given = as_table("parameters", {} if parameters is None else parameters)
     require_known("parameter", given, model.parameters)
     varied = {}

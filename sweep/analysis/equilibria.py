@@ -30,7 +30,7 @@ _OWN_NAMES = (
 def equilibria(
     model: Model | Experiment | str | os.PathLike[str], parameters: Mapping[str, Any] | None = None
 ) -> xr.Dataset:
-    """The equilibria along `equilibrium`: the DFE, then the endemic ones by rising prevalence. The rest is NaN.
+    """The equilibria along `equilibrium`: the DFE, the endemic ones by rising prevalence, then NaN.
 
     Args:
         model: A model, or an experiment whose points to use.

@@ -61,8 +61,8 @@ def simulate(
     ]
     if unfinished := int(np.isnan(paths[:, :, 0]).any(axis=1).sum()):
         warnings.warn(
-            f"{unfinished} of {batch.count} trajectories turned non-finite or ran out of steps, and are NaN from "
-            'there on. If the model is sound, raise solver={"max_steps": ...}.',
+            f"{unfinished} of {batch.count} trajectories turned non-finite or ran out of steps, "
+            'and are NaN from there on. If the model is sound, raise solver={"max_steps": ...}.',
             stacklevel=2,
         )
     variables = {
