@@ -52,7 +52,7 @@ class Program:
             return jax.tree.map(np.asarray, self._own[shapes](*arguments))
 
     def lower(self, *arguments: Any, platform: str | None = None, style: Style = Style.plain) -> Any:
-        sharding = jax.sharding.SingleDeviceSharding(self._device)
+        sharding = jax.sharding.make_single_device_sharding(self._device)
         shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding), arguments)
         with jax.enable_x64(True), styled(style):
             # A new function each time, since JAX's trace cache cannot see the style.

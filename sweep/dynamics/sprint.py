@@ -69,14 +69,18 @@ def as_targets(
     state, region = (
         np.concatenate([x, np.full((*x.shape[:-1], 1), np.nan)], axis=-1) for x in (state, region)
     )
-    return Targets(state[:, index], region[:, :, index], floor), index
+    return Targets(state.take(index, axis=-1), region.take(index, axis=-1), floor), index
 
 
 def shrunk_to_exclude(targets: Targets, owner: np.ndarray, state: np.ndarray) -> Targets:
     """A last guard for models whose curvature the regions misjudged: none may hold another equilibrium."""
-    nearness = distance_squared(targets.region[..., owner], state[:, None] - targets.state[..., owner])
-    for slot, at in zip(*np.nonzero((nearness > 0) & (nearness < 1.2)), strict=True):
-        targets.region[:, :, slot, owner[at]] *= 2 / np.sqrt(nearness[slot, at])
+    for slot in range(SLOTS):
+        own, region = targets.state[:, slot], targets.region[:, :, slot]
+        others = np.flatnonzero(abs(state - own[:, owner]).max(axis=0) > 0)
+        at = owner[others]
+        nearness = distance_squared(region.take(at, axis=-1), state[:, others] - own[:, at])
+        for point, squared in zip(at[nearness < 1.2], nearness[nearness < 1.2], strict=True):
+            region[..., point] *= 2 / np.sqrt(squared)
     return targets
 
 
@@ -133,7 +137,7 @@ def _capturing_slot(state: Any, rows: Any) -> Any:
     for at, block in enumerate(jnp.split(rows, SLOTS)):
         offset = state - block[:size]
         mapped = [linalg.total(block[ends[row] : ends[row + 1]] * offset[row:]) for row in range(size)]
-        slot = jnp.where(linalg.total(jnp.stack(mapped) ** 2) < 1, at, slot)
+        slot = jnp.where(sum(x * x for x in mapped) < 1, at, slot)
     return keep(slot)
 
 

@@ -70,13 +70,11 @@ def find_structure(system: System, rates: Callable[[np.ndarray, np.ndarray], np.
 
 def over(sets: np.ndarray, combine: Callable[[Any], Any], block: Any, otherwise: float) -> Any:
     """For each row, `combine` of the rows of `block` in its set. Equal sets are computed once."""
-    results = {
-        members.tobytes(): combine(take_rows(block, np.flatnonzero(members)))
-        for members in np.unique(sets, axis=0)
-        if members.any()
-    }
-    rest = jnp.full_like(block[0], otherwise)
-    return jnp.stack([results.get(members.tobytes(), rest) for members in sets])
+    result = jnp.full_like(block, otherwise)
+    for members in np.unique(sets[sets.any(axis=1)], axis=0):
+        combined = combine(take_rows(block, np.flatnonzero(members)))
+        result = jnp.where((sets == members).all(axis=1)[:, None], combined, result)
+    return result
 
 
 def _generic_values(system: System, random: np.random.Generator) -> np.ndarray:
