@@ -107,7 +107,11 @@ SIZES = np.linspace(9e5, 2e5, GROUPS)
 
 def _by_age(y, p):
     infection = p.beta * y.S * (p.contacts @ (y.I / SIZES))
-    return {"S": p.omega * y.R - infection, "I": infection - p.gamma * y.I, "R": p.gamma * y.I - p.omega * y.R}
+    return {
+        "S": p.omega * y.R - infection,
+        "I": infection - p.gamma * y.I,
+        "R": p.gamma * y.I - p.omega * y.R,
+    }
 
 
 age_structured = model(
