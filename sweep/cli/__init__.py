@@ -5,11 +5,15 @@ Only `execute` imports the libraries, so that help is instant.
 """
 
 import argparse
+import gc
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from importlib import import_module
+from typing import Any
 
 from .. import __version__
+from .._hook import when_imported
 from ..spec.errors import InputError, suggestion
 
 _COMMANDS = {
@@ -39,6 +43,21 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("sweep: interrupted.", file=sys.stderr)
         return 1
+
+
+def command() -> int:
+    """The installed command. It owns its process, so it may change JAX's settings, as a library may not."""
+    when_imported("jax", _compute_in_the_calling_thread)
+    status = main()
+    # Everything is written. Collecting JAX's objects one by one would take most of a second.
+    gc.freeze()
+    return status
+
+
+def _compute_in_the_calling_thread(jax: Any) -> None:
+    # Each worker waits for its kernel anyway, and handing it to another thread only adds delay.
+    with suppress(AttributeError):
+        jax.config.update("jax_cpu_enable_async_dispatch", False)
 
 
 def _parser(chosen: str | None) -> argparse.ArgumentParser:
