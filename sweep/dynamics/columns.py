@@ -33,3 +33,14 @@ def put(columns: Columns, which: np.ndarray, new: Columns) -> None:
 def ranks(owner: np.ndarray) -> np.ndarray:
     """Each entry's place among those with its owner, for sorted owners."""
     return np.arange(len(owner)) - np.searchsorted(owner, owner)
+
+
+def firsts(owner: np.ndarray, values: np.ndarray, slack: np.ndarray) -> np.ndarray:
+    """Marks the first of each group of entries that share an owner and agree to within `slack`."""
+    first, left = np.zeros(len(owner), bool), np.argsort(owner, kind="stable")
+    while len(left):
+        leader = left[np.arange(len(left)) - ranks(owner[left])]
+        first[leader] = True
+        left, leader = left[left != leader], leader[left != leader]
+        left = left[~(abs(values[:, left] - values[:, leader]) <= slack[:, leader]).all(axis=0)]
+    return first

@@ -15,10 +15,11 @@ import numpy as np
 from ..spec.equations import Equations
 from ..spec.labels import Outcome, Regime
 from ..spec.solver import Solver
+from .disease_free import find_dfe
 from .findings import Equilibria, Reason, Survey
 from .kernel import default_device
-from .reproduction import solve_for_r0
-from .roots import as_equilibria, chart, find_dfe
+from .r0_axis import solve_for_r0
+from .roots import as_equilibria, chart
 from .structure import NEXT_TO_NONE
 from .survey import survey
 from .toolkit import Toolkit

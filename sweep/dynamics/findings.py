@@ -20,6 +20,7 @@ class Reason(IntEnum):
     not_finite = 4
     unbounded = 5
     no_such_r0 = 6
+    lost_curve = 7
 
 
 REMEDIES = {
@@ -29,6 +30,7 @@ REMEDIES = {
     Reason.not_finite: "turned non-finite: look for a division by zero, or narrow the parameters' ranges",
     Reason.unbounded: "grew without bound: narrow the parameters' ranges",
     Reason.no_such_r0: "have an r0 that no allowed value of `via` gives: narrow the r0 axis",
+    Reason.lost_curve: "may have an endemic state that the search lost: smooth any jump in the model's rates",
 }
 
 

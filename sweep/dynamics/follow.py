@@ -35,6 +35,10 @@ class Fates(NamedTuple):
     state: np.ndarray
     # The mean, lowest and highest prevalence on a cycle.
     cycle: np.ndarray
+    # The lowest and highest of each state on a cycle.
+    extremes: np.ndarray
+    # False if some infected state stayed empty, so that the end may not be an attractor.
+    telling: np.ndarray
 
 
 class Progress(NamedTuple):
@@ -47,8 +51,8 @@ class Progress(NamedTuple):
 def follow(kit: Toolkit, points: Points, states: np.ndarray, ceiling: float = _LARGEST) -> Fates:
     """`points` has a column for each start."""
     count = states.shape[1]
-    codes = np.zeros((2, count), np.uint8)
-    fates = Fates(codes[0], codes[1], np.full_like(states, np.nan), np.full((3, count), np.nan))
+    blanks = (np.full(shape, np.nan) for shape in (states.shape, (3, count), (2, *states.shape)))
+    fates = Fates._make([*np.zeros((2, count), np.uint8), *blanks, np.ones(count, bool)])
     orders, history = _first_orders(kit, points, states, ceiling)
     progress = Progress(np.arange(count), np.zeros(count), np.zeros(count), np.ones(count, bool))
     while len(progress.job):
@@ -66,7 +70,8 @@ def follow(kit: Toolkit, points: Points, states: np.ndarray, ceiling: float = _L
 def _first_orders(
     kit: Toolkit, points: Points, states: np.ndarray, ceiling: float
 ) -> tuple[Orders, laps.History]:
-    state, alive = to_logarithms(kit.system, kit.structure, states)
+    alive = _alive(kit, points.values, states)
+    state = to_logarithms(kit.system, kit.structure, states, alive)
     weight, normal, reach, history = laps.without_plane(state)
     ones = np.ones_like(reach)
     budget = min(_FIRST_BUDGET, kit.solver.max_steps) * ones
@@ -74,6 +79,20 @@ def _first_orders(
     return Orders(
         state, alive, weight, normal, reach, *settings, _floor(kit, state), np.log(ceiling) * ones
     ), history
+
+
+def _alive(kit: Toolkit, values: np.ndarray, states: np.ndarray) -> np.ndarray:
+    """The uninfected rows, and those that hold infected or will. A coupling of zero may cut a row off."""
+    system, infected = kit.system, kit.system.infected[:, None]
+    linked = kit.structure.upstream.astype(float) @ abs(states) > 0
+    alive = ~infected | (linked & (states != 0))
+    lanes = np.flatnonzero((linked & ~alive).any(axis=0))
+    while len(lanes):
+        trial = system.expand(np.where(alive[:, lanes], system.centre()[:, None], 0))
+        fed = (linked & ~alive)[:, lanes] & (kit.rates(trial, values[:, lanes])[system.kept] != 0)
+        alive[:, lanes] |= fed
+        lanes = lanes[fed.any(axis=0)]
+    return alive
 
 
 def _floor(kit: Toolkit, state: np.ndarray) -> np.ndarray:
@@ -146,9 +165,9 @@ def _fate(
         cycling & ~at_rest, [leg.prevalence_integral / leg.time, leg.low[-1], leg.high[-1]], np.nan
     )
     end = np.where(at_rest, rest, np.where(cycling, state, np.nan))
-    return np.any(conditions, axis=0), Fates(
-        np.select(conditions, outcomes), np.select(conditions, reasons), end, cycle
-    )
+    extremes = from_logarithms(system, np.stack([leg.low[:-1], leg.high[:-1]]))
+    codes = np.select(conditions, outcomes), np.select(conditions, reasons)
+    return np.any(conditions, axis=0), Fates(*codes, end, cycle, extremes, orders.alive.all(axis=0))
 
 
 def _equilibrium_reached(

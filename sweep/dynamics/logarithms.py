@@ -15,11 +15,11 @@ DEAD = -1e300
 _LINEAR_BELOW, _WIDEST_GAP = np.log(1e-30), np.log(1e40)
 
 
-def to_logarithms(system: System, structure: Structure, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Also whether each row is alive: uninfected, or fed by an infected state that is not empty."""
-    infected, feeding = system.infected[:, None], structure.upstream.astype(float) @ abs(state)
-    logarithms = np.where(feeding > 0, np.log(np.where(state == 0, 1e-20 * feeding, abs(state))), DEAD)
-    return np.where(infected, logarithms, state), ~infected | (feeding > 0)
+def to_logarithms(system: System, structure: Structure, state: np.ndarray, alive: np.ndarray) -> np.ndarray:
+    """An empty row that is alive starts far below those that feed it."""
+    feeding = structure.upstream.astype(float) @ abs(state)
+    logarithms = np.where(alive, np.log(np.where(state == 0, 1e-20 * feeding, abs(state))), DEAD)
+    return np.where(system.infected[:, None], logarithms, state)
 
 
 def from_logarithms(system: System, state: Any, exp: Any = np.exp) -> Any:

@@ -16,16 +16,19 @@ def beside_dfe(system: System, dfe: np.ndarray, leaving: np.ndarray, nearest: np
     return _seeded(system, dfe, _NUDGE * np.minimum(nearest, 0.01) * shares)
 
 
+def directions(system: System) -> np.ndarray:
+    """A column per infected state, or per run of them if there are many, in which the others are faint."""
+    rows = np.flatnonzero(system.infected)
+    groups = np.array_split(rows, min(len(rows), _MOST_DIRECTIONS))
+    return np.stack([np.where(np.isin(np.arange(system.size), group), 1, 1e-8) for group in groups], axis=1)
+
+
 def dominated_by_each(
     system: System, owner: np.ndarray, dfe: np.ndarray, amount: np.ndarray | float
 ) -> tuple[np.ndarray, np.ndarray]:
     """For a DFE with no Jacobian, where direction matters. The owners repeat for each direction."""
-    rows = np.flatnonzero(system.infected)
-    groups = np.array_split(rows, min(len(rows), _MOST_DIRECTIONS))
-    shares = [np.where(np.isin(np.arange(system.size), group), 1, 1e-8)[:, None] for group in groups]
-    return np.tile(owner, len(groups)), np.concatenate(
-        [_seeded(system, dfe, amount * s) for s in shares], axis=1
-    )
+    probes = [_seeded(system, dfe, amount * shares[:, None]) for shares in directions(system).T]
+    return np.tile(owner, len(probes)), np.concatenate(probes, axis=1)
 
 
 def either_side(system: System, state: np.ndarray, leaving: np.ndarray, gap: np.ndarray) -> np.ndarray:

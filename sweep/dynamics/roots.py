@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..spec.labels import Outcome
-from .columns import Points, join, pick, ranks
+from .columns import Points, firsts, join, pick, ranks
+from .disease_free import find_dfe
 from .findings import Equilibria
 from .follow import follow
 from .newton import without_traces
-from .probes import dominated_by_each
+from .probes import directions, dominated_by_each
 from .scan import LEAST_INFECTED, Scan
-from .structure import NEXT_TO_NONE
 from .toolkit import Toolkit
 
 _GUESSES = 12
@@ -40,27 +40,6 @@ class Landscape(NamedTuple):
     complete: np.ndarray
 
 
-def find_dfe(kit: Toolkit, points: Points, guess: np.ndarray) -> np.ndarray:
-    state, good = _disease_free(kit, points, guess)
-    if kit.system.boxed.any() and kit.system.equations.model.dfe is None:
-        # From inside the Box, Newton's method may find an empty population; from far above, the full one.
-        again = np.flatnonzero(~good)
-        far = guess[:, again] * np.where(kit.system.boxed, 1e3, 1)[:, None]
-        other, better = _disease_free(kit, pick(points, again), far)
-        state[:, again[better]] = other[:, better]
-    return state
-
-
-def _disease_free(kit: Toolkit, points: Points, guess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    root = kit.newton(guess, points, most=60)
-    good = root.converged & (kit.system.expand(root.state).min(axis=0) > -1e-9)
-    # Newton's stand-in for no infected leaves traces in the states that they feed.
-    state = np.where(good, np.where(abs(root.state) < NEXT_TO_NONE, 0, root.state), np.nan)
-    if kit.system.boxed.any():
-        good &= kit.judge(state, points, kit.system.infected[:, None]).stability >= 0
-    return state, good
-
-
 def chart(kit: Toolkit, values: np.ndarray) -> Landscape:
     points, scale, guess = kit.basics(values)
     state = find_dfe(kit, points, guess)
@@ -70,8 +49,9 @@ def chart(kit: Toolkit, values: np.ndarray) -> Landscape:
         scan = Scan(kit, points, strain)
         found.append(scan.roots(state))
         complete &= scan.complete
-    # Strains can coexist, off every curve.
-    doubtful = np.isfinite(state[0]) & (~complete | (len(kit.structure.strains) > 1))
+    # Strains can coexist, off every curve. So can groups that a coupling of zero sets apart.
+    apart = (len(kit.structure.strains) > 1) | ((values == 0).any(axis=0) & (kit.system.infected.sum() > 1))
+    doubtful = np.isfinite(state[0]) & (~complete | apart)
     if doubtful.any():
         found.append(_from_guesses(kit, points, state, np.flatnonzero(doubtful), found))
     endemic = _judged(kit, points, *(np.concatenate(arrays, axis=-1) for arrays in zip(*found, strict=True)))
@@ -112,7 +92,8 @@ def _judge_dfe(kit: Toolkit, points: Points, state: np.ndarray) -> tuple[Roots, 
     # With no Jacobian, only trajectories can tell: from each direction, do the very few die out or take off?
     probe_owner, probes = dominated_by_each(kit.system, owner, state, 1e-25)
     fates = follow(kit, pick(points, probe_owner), probes, ceiling=100 * LEAST_INFECTED)
-    died, escaped = (fates.outcome.reshape(-1, len(owner)) == code for code in (Outcome.dfe, Outcome.pending))
+    outcome = fates.outcome.reshape(directions(kit.system).shape[1], len(owner))
+    died, escaped = outcome == Outcome.dfe, outcome == Outcome.pending
     stability = died.all(axis=0).astype(np.int8) - escaped.any(axis=0)
     region = np.full((len(state), *state.shape), np.nan)
     return Roots(owner, state, prevalence, stability, np.ones_like(state), region), died.any(axis=0)
@@ -128,13 +109,14 @@ def _from_guesses(
     system, infected = kit.system, kit.system.infected[:, None]
     random = np.random.default_rng(0).uniform(0.1, 1, (system.size, _GUESSES))
     spread = system.centre()[:, None] * random * np.where(infected, np.geomspace(1, 1e-4, _GUESSES), 1)
+    spread = np.hstack([spread, system.centre()[:, None] * np.where(infected, directions(system), 1)])
     # The mean of the single strains' equilibria lies near the one that they share.
     total, number = dfe.copy(), np.ones(dfe.shape[1])
     for owner, state in found:
         np.add.at(total.T, owner, state.T)
         np.add.at(number, owner, 1)
     mean = ((total - dfe) / np.maximum(number - 1, 1))[:, which]
-    owner = np.concatenate([np.repeat(which, _GUESSES), which])
+    owner = np.concatenate([np.repeat(which, spread.shape[1]), which])
     guesses = np.concatenate([np.tile(spread, len(which)), np.maximum(mean, 1e-6 * infected)], axis=1)
     root = kit.newton(guesses, pick(points, owner), most=30)
     good = root.converged & (root.state[system.infected].sum(axis=0) > LEAST_INFECTED)
@@ -150,10 +132,6 @@ def _judged(kit: Toolkit, points: Points, owner: np.ndarray, state: np.ndarray) 
 
 def _distinct(roots: Roots) -> Roots:
     """The first of each group of equal roots, sorted."""
-    roots = pick(roots, np.argsort(roots.owner, kind="stable"))
-    state, repeated = roots.state, np.zeros(len(roots.owner), bool)
-    for gap in range(1, ranks(roots.owner).max(initial=0) + 1):
-        close = (abs(state[:, gap:] - state[:, :-gap]) <= 1e-6 * abs(state[:, gap:]) + 1e-13).all(axis=0)
-        repeated[gap:] |= close & (roots.owner[gap:] == roots.owner[:-gap])
+    first = firsts(roots.owner, roots.state, 1e-6 * abs(roots.state) + 1e-13)
     order = np.lexsort((roots.prevalence, roots.owner))
-    return pick(roots, order[~repeated[order]])
+    return pick(roots, order[first[order]])

@@ -17,7 +17,7 @@ from .system import System
 
 # Enough to resolve a real part near 1e-10 of the largest eigenvalue. Beyond that, rounding decides.
 _SQUARINGS = 36
-_MOST_DIRECTIONS = 8
+_MOST_DIRECTIONS, _RETRIES = 8, 12
 # A region may reach this share of each state's room. The infected have their own value as room. The others
 # have more, and much more at the DFE, where the model is close to linear in them.
 _WIDEST = 0.8
@@ -118,7 +118,19 @@ def _radius(strain: Any, axes: Any, widest: Any, lowest: Any) -> Any:
         # The mean change is half the final one, which would allow 2.
         return jnp.minimum(radius, 1.6 * jnp.abs(reach) / size_at_reach)
 
-    return lax.fori_loop(0, 3, shrink, widest)
+    def shrink_to_where_defined(trial: Any, radius: Any) -> Any:
+        """A model may be undefined outside its domain, as with a power of S."""
+
+        def retry(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            count, tried, found = carry
+            return count + 1, 0.3 * tried, jnp.where(jnp.isnan(found), shrink(trial, tried), found)
+
+        def is_undefined(carry: tuple[Any, ...]) -> Any:
+            return (carry[0] < _RETRIES) & (jnp.isnan(carry[2]) & jnp.isfinite(radius)).any()
+
+        return lax.while_loop(is_undefined, retry, (0, radius, jnp.full_like(radius, jnp.nan)))[2]
+
+    return lax.fori_loop(0, 3, shrink_to_where_defined, widest)
 
 
 def is_captured(region: np.ndarray, offset: np.ndarray) -> np.ndarray:

@@ -28,6 +28,8 @@ class Structure:
     strains: np.ndarray
     # Whether the DFE has a Jacobian.
     smooth: bool
+    # If so, there is one DFE or one line of them.
+    linear_without_infected: bool
 
     @property
     def mutual(self) -> np.ndarray:
@@ -65,7 +67,10 @@ def find_structure(system: System, rates: Callable[[np.ndarray, np.ndarray], np.
     receiving[system.infected] = (abs(elsewhere - one) > 1e-6 * abs(one)).any(axis=1)
     strains = circles[np.logical_or(grows, sources)]
     strains = np.where((strains & receiving).any(axis=1, keepdims=True), strains & receiving, strains)
-    return Structure(upstream, _closure(feeds | feeds.T), strains, smooth)
+    pair = face, np.roll(face, 1, axis=1)
+    left, right, middle = (rates(x + infected * 1e-100, values) for x in (*pair, sum(pair) / 2))
+    bent = abs(left + right - 2 * middle) > 1e-9 * (abs(left) + abs(right)) + 1e-60
+    return Structure(upstream, _closure(feeds | feeds.T), strains, smooth, not bent[~system.infected].any())
 
 
 def over(sets: np.ndarray, combine: Callable[[Any], Any], block: Any, otherwise: float) -> Any:

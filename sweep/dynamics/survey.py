@@ -6,7 +6,7 @@ import numpy as np
 
 from ..spec.labels import Outcome, Regime
 from . import probes
-from .columns import join, pick
+from .columns import firsts, join, pick
 from .findings import Reason, Survey
 from .follow import Fates, follow
 from .roots import Landscape, Roots, as_equilibria, chart, with_more
@@ -42,13 +42,10 @@ def survey(kit: Toolkit, values: np.ndarray, shares: np.ndarray, final_state: bo
     def of_starts(array: np.ndarray) -> np.ndarray:
         return array[: count * starts.shape[1]].reshape(count, starts.shape[1], *array.shape[1:])
 
-    # A start with no infected stays so. One that lacks a strain says nothing of the regime either.
-    present = kit.structure.upstream[system.infected].astype(float) @ starts > 0
-    empty = ~present.any(axis=0)
+    empty = ~starts[system.infected].any(axis=0)
     for array, value in ((ends.outcome, Outcome.dfe), (ends.reason, Reason.none), (ends.prevalence, 0)):
         of_starts(array)[:, empty] = value
-    telling = np.concatenate([np.tile(present.all(axis=0), count), np.ones(len(probe_owner), bool)])
-    regime, reason, summary = _regimes(land, ends, telling)
+    regime, reason, summary = _regimes(land, ends)
     outcome = of_starts(ends.outcome)
     basin = (outcome[:, ~empty] == Outcome.dfe).sum(axis=1) / np.float64((~empty).sum())
     prevalence, basin, attractors, cycles, low, high = (
@@ -123,18 +120,15 @@ def _prevalence(kit: Toolkit, values: np.ndarray, fates: Fates) -> np.ndarray:
     return prevalence
 
 
-def _regimes(
-    land: Landscape, ends: Ends, telling: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
+def _regimes(land: Landscape, ends: Ends) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
     """The regime, the reason for none, and the prevalence, attractors, cycles and their extremes."""
     count, owner = len(land.r0), ends.owner[ends.followed]
-    outcome = np.where(telling[ends.followed], ends.outcome[ends.followed], Outcome.pending)
+    outcome = np.where(ends.fates.telling, ends.outcome[ends.followed], Outcome.pending)
     dfe = land.dfe_attracts.copy()
     dfe[owner[outcome == Outcome.dfe]] = True
     stable: Roots = pick(land.endemic, land.endemic.stability > 0)
-    cycle_owner, cycle = _distinct_cycles(
-        *(x[..., outcome == Outcome.oscillating] for x in (owner, ends.fates.cycle))
-    )
+    cycling = outcome == Outcome.oscillating
+    cycle_owner, cycle = _distinct_cycles(owner[cycling], pick(ends.fates, cycling))
     cycles = np.bincount(cycle_owner, minlength=count)
     others = np.bincount(stable.owner, minlength=count) + cycles
     prevalence, low, high = np.where(dfe, 0, np.nan), np.full(count, np.nan), np.full(count, np.nan)
@@ -145,6 +139,9 @@ def _regimes(
     reason[land.endemic.owner[land.endemic.stability == 0]] = Reason.marginal
     np.maximum.at(reason, owner, ends.reason[ends.followed])
     reason[(reason == Reason.none) & ~dfe & (others == 0)] = Reason.marginal
+    # An endemic state with a small basin may lie on the part of the curve that was not searched.
+    unsearched = ~land.complete & (land.dfe.stability > 0) & (others == 0)
+    reason[(reason == Reason.none) & unsearched] = Reason.lost_curve
     failed = np.isin(reason, (Reason.not_finite, Reason.unbounded))
     reason[np.isnan(land.dfe.prevalence) & ~failed] = Reason.no_dfe
     regime = np.select(
@@ -162,15 +159,9 @@ def _regimes(
     return regime.astype(np.uint8), reason, [prevalence, dfe + others, cycles, low, high]
 
 
-def _distinct_cycles(owner: np.ndarray, cycle: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Cycles are one if their mean prevalence and their range agree."""
-    order = np.lexsort((cycle[2] - cycle[1], owner))
-    owner, cycle = owner[order], cycle[:, order]
-    mean, span = cycle[0], cycle[2] - cycle[1]
-    same = (
-        (np.diff(owner) == 0)
-        & (abs(np.diff(mean)) < 0.01 * abs(mean[1:]))
-        & (np.diff(span) < 0.05 * span[1:])
-    )
-    first = np.append(True, ~same)[: len(owner)]
-    return owner[first], cycle[:, first]
+def _distinct_cycles(owner: np.ndarray, fates: Fates) -> tuple[np.ndarray, np.ndarray]:
+    """Cycles are one if their mean prevalence and the extremes of every state agree."""
+    mean, (low, high) = fates.cycle[:1], fates.extremes
+    slack = 0.05 * (high - low) + 1e-6 * high.max(axis=0)
+    first = firsts(owner, np.concatenate([mean, low, high]), np.concatenate([0.01 * abs(mean), slack, slack]))
+    return owner[first], fates.cycle[:, first]

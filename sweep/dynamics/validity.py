@@ -72,10 +72,11 @@ def _require_no_hidden_total(kit: Toolkit, rates: np.ndarray, scale: np.ndarray)
     moving = np.flatnonzero(size > 0)
     weights, strengths, _ = np.linalg.svd(flows[moving] / size[moving, None], full_matrices=False)
     hidden = weights[:, strengths < 1e-12 * strengths[0]]
-    if not hidden.size:
+    # A constant difference, as between the recovered and the dead of an epidemic, is no total.
+    totals = [row for row in hidden @ hidden.T if row.max() > 1e-6 and row.min() > -1e-9]
+    if not totals:
         return
-    overlap = hidden @ hidden.T
-    rows = kept[moving[abs(overlap[overlap.diagonal().argmax()]) > 1e-9]]
+    rows = kept[moving[max(totals, key=np.max) > 1e-9]]
     names = tuple(name for name, own in equations.rows.items() if np.isin(own, rows).any())
     by_element = len(rows) < sum(len(equations.rows[name]) for name in names)
     total = "<an array with each group's total>" if by_element else "<their sum>"

@@ -15,10 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...dynamics import linalg
+from ...dynamics.disease_free import find_dfe
 from ...dynamics.engine import Engine
 from ...dynamics.findings import Equilibria
 from ...dynamics.kernel import Kernel
-from ...dynamics.roots import find_dfe
 from ...spec.equations import Equations
 
 # Distances along the ray, as shares of the scale: beside the DFE, and far enough out for a second derivative.
