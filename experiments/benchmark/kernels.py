@@ -62,8 +62,7 @@ def arguments(study: Study, kit: Toolkit, sizes: Sizes) -> tuple[Any, ...]:
 
 
 def program(kit: Toolkit, sizes: Sizes, device: Any) -> Program:
-    return Program(
-        "sprint", None, partial(sprint.race, kit.system, kit.structure, kit.solver, sizes), device)
+    return Program("sprint", None, partial(sprint.race, kit.system, kit.structure, kit.solver, sizes), device)
 
 
 def nanoseconds_per_step(study: Study, kit: Toolkit) -> float:

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..batch.files import scratch_for
 from ..spec.errors import InputError, as_names
 from .stored import blocks, main_variable, meanings, names_in, require_points, variable
 
@@ -27,7 +28,7 @@ def writable(path: str | os.PathLike[str]) -> Path:
 @contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     target = writable(path).resolve()
-    draft = target.with_name(f".{target.name}.{os.getpid()}.tmp")
+    draft = scratch_for(target)
     try:
         yield draft
         draft.replace(target)

@@ -10,7 +10,7 @@ from ..dynamics.engine import Engine
 from ..spec.equations import Equations
 from ..spec.errors import InputError
 from ..spec.loading import builtin_names, load_model
-from ..spec.model import Model, with_defaults
+from ..spec.model import Model, as_rows, with_defaults
 from ..spec.solver import as_solver
 from ..spec.starts import Starts
 from .fingerprint import changed_since
@@ -37,14 +37,13 @@ class Rebuilt:
         for name in self.varied:
             if name not in dataset.variables:
                 raise InputError(f"The Dataset has lost the value of {name!r}. Select without drop=True.")
+        drawn = experiment.get("starts", {})
+        self._starts = Starts(drawn.get("count", 16), drawn.get("seed", 0))
         self.engine = Engine(self.equations, solver=as_solver(experiment.get("solver")))
 
     def values(self, varied: Mapping[str, np.ndarray]) -> np.ndarray:
         """The engine's form of some points, given each name in `varied`."""
-        names = self.equations.names
-        rows = np.empty((len(names), max(map(np.size, varied.values()), default=1)))
-        for at, name in enumerate(names):
-            rows[at] = varied.get(name, self._fixed[name])
+        rows = as_rows(self.model, self._fixed, varied)
         if self.via is None:
             return rows
         return self.engine.solve_for_r0(rows, self.via, np.broadcast_to(varied["r0"], rows.shape[1:]))
@@ -72,7 +71,7 @@ class Rebuilt:
         """The Dataset's starts as shares of each state's scale, a column each."""
         starts = self.dataset.get("start_state")
         if starts is None or axes_of(starts):
-            return Starts(16).shares(self.equations, scale)
+            return self._starts.shares(self.equations, scale)
         if starts.sizes.get("state") != len(scale):
             raise InputError("This picture needs every state. Do not select on `state`; name one with y.")
         shares = starts.transpose("state", ...).values.reshape(len(scale), -1) / scale[:, None]

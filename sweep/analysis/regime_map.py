@@ -2,7 +2,6 @@
 
 import os
 from dataclasses import replace
-from enum import IntEnum
 from functools import partial
 from threading import Event
 from typing import TYPE_CHECKING, Any
@@ -13,22 +12,16 @@ from ..batch.devices import host_device
 from ..batch.job import Arrays, Compute, Constant, Fingerprint, Variable
 from ..batch.runner import run_job
 from ..dynamics.engine import Engine
-from ..dynamics.findings import Reason, Survey
+from ..dynamics.findings import Survey
 from ..spec.experiment import ExperimentLike, Plan, load_plan
-from ..spec.labels import Outcome, Regime, is_decided
+from ..spec.labels import is_decided
 from .claims.on_grid import claim_flags, prepare_claims
 from .study_job import StudyJob
+from .survey_arrays import label_counts, point_results
 from .variables import EQUILIBRIUM_SLOTS, chosen_variables
 
 if TYPE_CHECKING:
     import xarray
-
-_TALLIED: dict[str, type[IntEnum]] = {
-    "regime": Regime,
-    "regime_reason": Reason,
-    "outcome": Outcome,
-    "outcome_reason": Reason,
-}
 
 
 def run(
@@ -83,10 +76,7 @@ class RegimeJob(StudyJob):
         return replace(equations, digests=equations.digests | {"claims": self._claims_digest})
 
     def tally(self, arrays: Arrays) -> dict[str, int]:
-        counts: dict[str, int] = {}
-        for name, codes in _TALLIED.items():
-            found = np.bincount(arrays[name].ravel(), minlength=len(codes))
-            counts |= {f"{name}.{code.name}": int(found[code]) for code in codes if code}
+        counts = label_counts(arrays)
         if self.layout.variables.keys() & {"equilibrium_state", "equilibrium_growth"}:
             counts["equilibria_left_out"] = int((arrays["n_endemic"] >= EQUILIBRIUM_SLOTS).sum())
         return {name: count for name, count in counts.items() if count}
@@ -126,15 +116,10 @@ class RegimeJob(StudyJob):
 
 
 def _findings(survey: Survey) -> Arrays:
-    arrays = {
-        "regime": survey.regime,
-        "regime_reason": survey.reason,
+    arrays = point_results(survey) | {
         "outcome": survey.outcome,
         "outcome_reason": survey.outcome_reason,
         "final_prevalence": survey.final_prevalence,
-        "basin_dfe": survey.basin_dfe,
-        "prevalence": survey.prevalence,
-        "r0": survey.equilibria.r0,
         "n_endemic": np.where(is_decided(survey.regime), survey.equilibria.n_endemic, np.nan),
         "n_attractors": survey.n_attractors,
         "cycle_range": survey.cycle_range,

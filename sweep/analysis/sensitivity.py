@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from ..batch.job import Job
@@ -54,6 +55,8 @@ def sensitivity_job(plan: Plan, method: str, of: str | Sequence[str] | None, tim
     require_known("sensitivity method", [method], [*_JOBS, "time"])
     if not scalar_names(plan.model):
         raise InputError("The model has no parameter that is a single number. Declare them in `parameters`.")
+    # `[store]` chooses among a regime map's variables, so it must not make this a different experiment.
+    plan = replace(plan, add=(), drop=())
     if method == "time":
         if of is not None:
             raise InputError("The method 'time' gives every state's sensitivity. Leave out `of`.")

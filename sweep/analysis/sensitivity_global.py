@@ -17,8 +17,8 @@ from ..spec.experiment import Plan
 from ..spec.limits import require_within
 from ..spec.sampling import unit_points
 from ..spec.space import Range, Region, Sample, point_count
-from .sensitivity_survey import point_results, regime_counts
 from .study_job import StudyJob
+from .survey_arrays import label_counts, point_results
 from .variables import USUAL
 
 _CONFIDENCE = 0.95
@@ -53,7 +53,7 @@ class _GlobalJob(StudyJob):
         return partial(self._compute, self.study.engine(device, cancel))
 
     def tally(self, arrays: Arrays) -> dict[str, int]:
-        return regime_counts(arrays)
+        return label_counts(arrays)
 
     def conclude(self, read: Callable[[str], np.ndarray]) -> Arrays:
         results = {name: np.full(len(self.sample.ranges), np.nan) for name in self.layout.conclusions}

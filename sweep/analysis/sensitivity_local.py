@@ -23,8 +23,8 @@ from ..dynamics.system import System
 from ..spec.equations import Equations
 from ..spec.experiment import Plan
 from ..spec.model import has_r0
-from .sensitivity_survey import point_results, regime_counts
 from .study_job import StudyJob
+from .survey_arrays import label_counts, point_results
 from .variables import USUAL
 
 # The most numbers in one block of Jacobians.
@@ -53,7 +53,7 @@ class ElasticityJob(StudyJob):
         return partial(self._compute, self.study.engine(device, cancel), elasticities)
 
     def tally(self, arrays: Arrays) -> dict[str, int]:
-        return regime_counts(arrays)
+        return label_counts(arrays)
 
     def _compute(self, engine: Engine, elasticities: dict[str, "_Elasticity"], points: Arrays) -> Arrays:
         values = self.study.values(engine, points)

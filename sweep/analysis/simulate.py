@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ..batch.devices import granted_cores
+from ..batch.room import require_memory
 from ..dynamics.engine import Engine
 from ..spec.equations import Equations
 from ..spec.errors import InputError
@@ -50,15 +52,15 @@ def simulate(
     rows = _start_rows(equations, require_states("start", {} if start is None else start, model))
     arrays = [*varied.values(), *(row for row in rows if isinstance(row, xr.DataArray))]
     batch = Batch(arrays, ["time", *model.states, *(f"{name}_index" for name in model.states)])
-    require_within(
-        "simulated values", batch.count * len(moments) * len(rows), "Ask for fewer times or points."
-    )
+    size, fix = batch.count * len(moments) * len(rows), "Ask for fewer times or points."
+    require_within("simulated values", size, fix)
+    require_memory(8 * size, fix)
     stops, order = np.unique(moments, return_inverse=True)
     values, states = parameter_rows(model, batch, fixed | varied), np.array([batch.flat(row) for row in rows])
     cancel = Event()
-    paths = _on_every_core(Engine(equations, settings, cancel=cancel), cancel, values, states, stops)[
-        :, order
-    ]
+    paths = _on_every_core(Engine(equations, settings, cancel=cancel), cancel, values, states, stops)
+    if not np.array_equal(stops, moments):
+        paths = paths[:, order]
     if unfinished := int(np.isnan(paths[:, :, 0]).any(axis=1).sum()):
         warnings.warn(
             f"{unfinished} of {batch.count} trajectories turned non-finite or ran out of steps, "
@@ -108,8 +110,7 @@ def _on_every_core(
         part = slice(first, first + size)
         paths[part] = engine.trajectories(values[:, part], states[:, part], times)
 
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    with ThreadPoolExecutor(cores if on_cpu else 1) as pool:
+    with ThreadPoolExecutor(granted_cores() if on_cpu else 1) as pool:
         try:
             list(pool.map(fill, range(0, len(paths), size)))
         finally:

@@ -12,10 +12,10 @@ import xarray as xr
 
 from ..batch.header import read_header
 from ..spec.errors import InputError, require_known, suggestion
+from .variables import NOT_AXES
 
 Data = xr.Dataset | xr.DataArray
 
-_NOT_AXES = ("start", "state", "equilibrium", "claim", "parameter", "bound", "time")
 _BLOCK_CELLS = 2**20
 
 
@@ -51,7 +51,7 @@ def varied_names(dataset: xr.Dataset) -> list[str]:
 
 def axes_of(data: Data) -> list[str]:
     """The dimensions of the parameter space."""
-    return [str(dim) for dim in data.dims if dim not in _NOT_AXES]
+    return [str(dim) for dim in data.dims if dim not in NOT_AXES]
 
 
 def free_axes(data: Data) -> list[str]:

@@ -17,6 +17,7 @@ from ..spec.loading import builtin_names, load_model
 from ..spec.space import Grid
 from .fingerprint import fingerprint_of
 from .study import Study
+from .variables import NOT_AXES
 
 
 class StudyJob(Job):
@@ -55,7 +56,7 @@ class StudyJob(Job):
         on_points = [
             name for name in (*known, *found) if name not in self.space.sizes and name != self.plan.via
         ]
-        self._require_free({*results, *constants, GROUP}, on_points)
+        self._require_free({*results, *constants, *NOT_AXES, GROUP}, on_points)
         return Layout(
             {**variables, **found},
             {**known, **constants},

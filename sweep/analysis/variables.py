@@ -8,6 +8,8 @@ from ..spec.model import has_r0
 
 # The DFE and seven endemic equilibria. Empty slots hold NaN, which takes almost no room on disk.
 EQUILIBRIUM_SLOTS = 8
+# The dimensions, in any kind of store, that are not axes of its space.
+NOT_AXES = ("start", "state", "equilibrium", "claim", "parameter", "bound", "time")
 
 
 def _number(name: str, *after: str) -> Variable:

@@ -32,11 +32,11 @@ def require_disk(path: Path, raw_bytes: int, reclaimed: int = 0, *, resuming: bo
         say(f"The disk may fill: {byte_size(free)} is free, for {byte_size(raw_bytes)} before compression.")
 
 
-def require_memory(raw_bytes: int) -> None:
+def require_memory(raw_bytes: int, fix: str = f"Pass store= to write it to disk, {_SMALLER}.") -> None:
     if (limit := memory_limit()) is not None and raw_bytes > limit // 2:
         raise InputError(
             f"The result needs {byte_size(raw_bytes)}, over the limit of half this machine's "
-            f"{byte_size(limit)} of memory. Pass store= to write it to disk, {_SMALLER}."
+            f"{byte_size(limit)} of memory. {fix}"
         )
 
 

@@ -16,7 +16,7 @@ from .job import Arrays, Job, Variable
 from .ledger import CONCLUSIONS, CONSTANTS, GROUP, Ledger, Record, checksums
 from .room import require_memory
 from .status import Status, read_status, status_of
-from .template import attributes_of, chunk_key, encode, write_constants
+from .template import attributes_of, chunk_key, encode, restore_metadata, write_constants
 
 if TYPE_CHECKING:
     import xarray
@@ -31,11 +31,11 @@ class Store:
     def missing(self, indices: Sequence[int]) -> list[int]:
         """Those not done. What is left of them is cleared, so that they read as pending."""
         ledger = Ledger(self.path)
+        restore_metadata(self.path)
         missing = [index for index in indices if ledger.read(index, thorough=True) is None]
         if missing:
             self._clear(missing)
         if ledger.read(CONSTANTS, thorough=True) is None:
-            (self.path / GROUP).mkdir(exist_ok=True)
             write_constants(self.path, self.job)
         return missing
 
@@ -80,7 +80,6 @@ class Store:
         for name in self.job.layout.variables:
             doomed[name] = {self._key(name, index).rpartition("/")[2] for index in indices}
         for folder, names in doomed.items():
-            (self.path / folder).mkdir(exist_ok=True)
             for file in (self.path / folder).iterdir():
                 if (scratch_target(file.name) or file.name) in names:
                     file.unlink(missing_ok=True)

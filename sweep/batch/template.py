@@ -12,6 +12,7 @@ import numpy as np
 from .. import __version__
 from ..spec.errors import InputError
 from .chunks import Chunks, shape_of
+from .files import write_together
 from .job import Constant, Job, Variable
 from .ledger import CONSTANTS, GROUP, Ledger, Record, checksums
 
@@ -49,6 +50,15 @@ def write_template(path: Path, job: Job, chunks: Chunks, device: str) -> None:
         warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
         zarr.consolidate_metadata(path)
     write_constants(path, job)
+
+
+def restore_metadata(path: Path) -> None:
+    """Put back any member's folder that was lost, from the root's copy of its metadata."""
+    members = json.loads((path / "zarr.json").read_bytes())["consolidated_metadata"]["metadata"]
+    for name, description in members.items():
+        if not (file := path / name / "zarr.json").exists():
+            file.parent.mkdir(exist_ok=True)
+            write_together({file: json.dumps(description).encode()})
 
 
 def write_constants(path: Path, job: Job) -> None:

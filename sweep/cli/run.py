@@ -11,10 +11,14 @@ from typing import Any
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_experiment_argument(parser)
+    add_batch_arguments(parser)
+
+
+def add_experiment_argument(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "experiment", metavar="EXPERIMENT", help="a TOML file, or a bundled experiment's name"
     )
-    add_batch_arguments(parser)
 
 
 def add_batch_arguments(parser: argparse.ArgumentParser) -> None:

@@ -5,16 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 from ..spec.errors import InputError
 from ..spec.limits import require_within
-from .run import add_batch_arguments, batch_options, stoppable
+from .run import add_batch_arguments, add_experiment_argument, batch_options, stoppable
 
 if TYPE_CHECKING:
     import xarray
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "experiment", metavar="EXPERIMENT", help="a TOML file, or a bundled experiment's name"
-    )
+    add_experiment_argument(parser)
     parser.add_argument(
         "--method",
         default="local",

@@ -3,11 +3,11 @@
 import argparse
 from pathlib import Path
 
+from .run import add_experiment_argument
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "experiment", metavar="EXPERIMENT", help="a TOML file, or a bundled experiment's name"
-    )
+    add_experiment_argument(parser)
     parser.add_argument(
         "-o",
         "--output",

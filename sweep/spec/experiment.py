@@ -13,7 +13,7 @@ import numpy as np
 from .errors import InputError, as_names, as_table, require_known, suggestion
 from .limits import require_within
 from .loading import builtin_names, bundled_experiments, find_model, require_file
-from .model import Model, has_r0, scalar_names, with_defaults
+from .model import Model, as_rows, has_r0, scalar_names, with_defaults
 from .parameter import require_allowed
 from .solver import Solver, as_solver
 from .space import Grid, Space, Table, as_grid, as_sample, point_count
@@ -41,12 +41,7 @@ class Plan:
         return self.space.via if isinstance(self.space, Grid) else None
 
     def rows(self, varied: Mapping[str, np.ndarray]) -> np.ndarray:
-        """The engine's form of some points: a row per sweepable parameter."""
-        names = scalar_names(self.model)
-        rows = np.empty((len(names), max(map(len, varied.values()), default=1)))
-        for at, name in enumerate(names):
-            rows[at] = varied.get(name, self.fixed[name])
-        return rows
+        return as_rows(self.model, self.fixed, varied)
 
     def describe(self) -> dict[str, Any]:
         varied = [*self.space.ranges, self.via]

@@ -109,6 +109,15 @@ def as_claims(claims: Any) -> tuple[Claim, ...]:
     return listed
 
 
+def as_rows(model: Model, fixed: Mapping[str, Any], varied: Mapping[str, np.ndarray]) -> np.ndarray:
+    """The engine's form of some points: a row per sweepable parameter."""
+    names = scalar_names(model)
+    rows = np.empty((len(names), max(map(np.size, varied.values()), default=1)))
+    for at, name in enumerate(names):
+        rows[at] = varied.get(name, fixed[name])
+    return rows
+
+
 def scalar_names(model: Model) -> tuple[str, ...]:
     """The parameters that can be swept, in the order of the engine's rows."""
     return tuple(name for name, parameter in model.parameters.items() if np.ndim(parameter.default) == 0)

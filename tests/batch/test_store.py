@@ -67,10 +67,11 @@ def test_data_without_a_whole_record_does_not_count(store, finished):
     assert len(job.seen) == 2 and snapshot(store) == snapshot(finished)
 
 
-@pytest.mark.parametrize("folder", ["progress", "line"])
+@pytest.mark.parametrize("folder", ["progress", "line", "total", "side"])
 def test_a_lost_folder_is_rebuilt(store, folder):
     shutil.rmtree(store / folder)
     assert_right(run_job(Toy(), store).dataset())
+    assert_right(xr.open_zarr(store, consolidated=False))
 
 
 def test_a_partial_store_reads_as_pending_and_has_a_status(tmp_path, capsys):
@@ -90,6 +91,8 @@ def test_a_partial_store_reads_as_pending_and_has_a_status(tmp_path, capsys):
     }
 
 
+# Python's warning filters are shared by threads, so one shard may lift the filter that another has just set.
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
 def test_shards_that_start_together_share_one_store_and_no_chunk(tmp_path, finished):
     jobs, store = [Toy() for _ in range(6)], tmp_path / "toy.zarr"
     with ThreadPoolExecutor(6) as pool:
