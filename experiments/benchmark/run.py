@@ -120,11 +120,50 @@ def hard(folder: Path, size: Size) -> str:
     return table(f"A hard point among {count:,} easy ones", header, rows)
 
 
+def growth(folder: Path, size: Size) -> str:
+    rows = []
+    for side in (32, 396 // size.shrink, 1250 // size.shrink, 2500 // size.shrink):
+        (folder / "experiment.toml").write_text(plane(side))
+        run = run_sweep(folder)
+        files = [file.stat().st_size for file in (folder / "store.zarr").rglob("*") if file.is_file()]
+        figures = (
+            f"{run.seconds:.1f}",
+            f"{run.megabytes:,.0f}",
+            f"{sum(files) / 1e6:,.0f}",
+            f"{len(files):,}",
+        )
+        rows.append((f"{16 * side**2:,}", *figures))
+    # The first run only filled the cache.
+    return table("The plane by size", ("pairs", "seconds", "peak MB", "MB on disk", "files"), rows[1:])
+
+
+def float32(folder: Path, size: Size) -> str:
+    rows = []
+    for name in ("plane", "sample"):
+        workload, labels = workloads(size.shrink)[name], []
+        for precision in ("float64", "float32"):
+            (folder / "experiment.toml").write_text(
+                f'{workload.experiment}\n[solver]\nprecision = "{precision}"'
+            )
+            run_sweep(folder)
+            store = zarr.open_group(folder / "store.zarr", mode="r")
+            labels.append([np.array(store[variable]) for variable in ("regime", "outcome")])
+        rows.append((name, *(f"{(a != b).sum():,} of {a.size:,}" for a, b in zip(*labels, strict=True))))
+    return table("Labels that float32 changes", ("workload", "regimes", "outcomes"), rows)
+
+
 def kernels(folder: Path, size: Size) -> str:
     return python(HERE / "kernels.py", cache=folder / "cache").output
 
 
-CHECKS = {"small": small, "cores": cores, "hard": hard, "kernels": kernels}
+CHECKS = {
+    "small": small,
+    "cores": cores,
+    "hard": hard,
+    "size": growth,
+    "float32": float32,
+    "kernels": kernels,
+}
 
 
 def machine() -> str:

@@ -16,6 +16,8 @@ from .store import Memory, Store
 POLL_SECONDS = 0.1
 # A worker that is compiling cannot be interrupted, and has nothing to lose.
 _GRACE_SECONDS = 1.0
+# Small chunks go faster together, since their slowest trajectories share lanes. A kill loses about this much.
+_SECONDS_AT_ONCE = 5.0
 
 
 class Crew:
@@ -62,12 +64,17 @@ class Crew:
     def _work(self, sink: Store | Memory, device: Any) -> None:
         compute, writing = self._computes[device], None
         try:
-            pairs, chunk_pairs = (
-                pairs_at_once(device),
-                math.prod(sink.chunks.block) * sink.job.pairs_per_point,
-            )
-            while indices := self._take(1 if device.platform == "cpu" else pairs // chunk_pairs):
+            pairs, on_cpu = pairs_at_once(device), device.platform == "cpu"
+            fitting = pairs // (math.prod(sink.chunks.block) * sink.job.pairs_per_point)
+            wanted = 1 if on_cpu else fitting
+            while indices := self._take(wanted):
+                began = time.perf_counter()
                 results = compute_chunks(sink.job, compute, sink.chunks, indices, pairs, self._cancel)
+                if on_cpu:
+                    affordable = int(len(indices) * _SECONDS_AT_ONCE / (time.perf_counter() - began))
+                    # Fewer towards the end, so that the cores finish together.
+                    share = len(self._waiting) // (2 * len(self._devices))
+                    wanted = min(fitting, affordable, share)
                 # One write in flight per worker, so a slow disk cannot fill the memory.
                 if writing is not None:
                     writing.result()

@@ -46,7 +46,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def command() -> int:
-    """The installed command. It owns its process, so it may change JAX's settings, as a library may not."""
+    """The installed command. It owns its process, so it may change global settings, as a library may not."""
+    # Imports and tracing make many objects and little garbage.
+    gc.set_threshold(50_000)
     when_imported("jax", _compute_in_the_calling_thread)
     status = main()
     # Everything is written. Collecting JAX's objects one by one would take most of a second.

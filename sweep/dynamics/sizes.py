@@ -16,6 +16,8 @@ class Sizes:
     steps: int
     # The tile of the kernels that follow stragglers.
     narrow: int
+    # Whether lanes carry each state as an array of its own, which saves a GPU two kernels a step.
+    by_row: bool = False
 
     @property
     def jobs(self) -> int:
@@ -37,7 +39,7 @@ def sizes_for(device: Any, states: int, halvings: int = 0) -> Sizes:
 def gpu_sizes(free_bytes: int, states: int, halvings: int = 0) -> Sizes:
     per_point = 8 * (40 * states**2 + 100 * states)
     points = max(_power_of_two(free_bytes / 4 / per_point, 8, 2**16) >> halvings, 1)
-    return Sizes(points, points, 2 * points, 32, max(points // 8, 1))
+    return Sizes(points, points, 2 * points, 32, max(points // 8, 1), by_row=True)
 
 
 def _power_of_two(about: float, least: int, most: int) -> int:

@@ -6,6 +6,7 @@ What it cannot settle soon (a stiff point, a cycle, a deep trough) it hands back
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -100,6 +101,10 @@ def race(
     attempt, allowed = stepper(method, system.rates), tolerance(structure, solver.rtol, solver.atol)
     infected, parameters = system.infected[:, None], len(system.equations.names)
 
+    def in_pieces(*blocks: Any) -> tuple[list[Any], ...]:
+        by_row = sizes.by_row and system.size <= linalg.SHORT
+        return tuple([row[None] for row in block] if by_row else [block] for block in blocks)
+
     def fresh(job: Any) -> tuple[Any, ...]:
         return rows_at(states, job), jnp.zeros(job.shape, states.dtype), jnp.zeros_like(job)
 
@@ -110,15 +115,13 @@ def race(
 
         def step(_: Any, carry: tuple[Any, ...]) -> tuple[Any, ...]:
             state, slope, size = carry
-            new = attempt(0.0, size, state, slope, values, allowed)
-            return (
-                jnp.where(new.accepted, new.state, state),
-                jnp.where(new.accepted, new.slope, slope),
-                new.next_size,
-            )
+            new = attempt(0.0, size, jnp.concatenate(state), jnp.concatenate(slope), values, allowed)
+            taken = jax.tree.map(partial(jnp.where, new.accepted), in_pieces(new.state, new.slope), carry[:2])
+            return *taken, new.next_size
 
-        start = (state, keep(system.rates(0.0, state, values)), jnp.where(steps == 0, 0.2 / pace, size))
-        state, _, size = lax.fori_loop(0, sizes.steps, step, start)
+        slope, size = keep(system.rates(0.0, state, values)), jnp.where(steps == 0, 0.2 / pace, size)
+        pieces, _, size = lax.fori_loop(0, sizes.steps, step, (*in_pieces(state, slope), size))
+        state = jnp.concatenate(pieces)
         slot, steps = _capturing_slot(state, row[parameters + 2 :]), steps + sizes.steps
         amounts = jnp.where(infected, jnp.abs(state), 0)
         shallow = linalg.every((amounts == 0) | (amounts > _DEEPEST[state.dtype.name]))

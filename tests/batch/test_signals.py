@@ -6,6 +6,7 @@ import xarray as xr
 from toy_job import Toy, assert_right, command, records, snapshot, wait_until
 
 from sweep.batch.runner import run_job
+from sweep.batch.status import read_status
 
 # Long enough that a run on any number of cores is still going when its first chunk lands.
 PAUSE = 0.3
@@ -32,11 +33,11 @@ def test_a_signal_keeps_finished_chunks_and_says_how_to_go_on(tmp_path, number):
         wait_until(lambda: records(store), process)
         process.send_signal(number)
         log = process.communicate()[1]
-    kept = len(records(store))
+    kept, status = len(records(store)), read_status(store)
     assert process.returncode == 1 and "Traceback" not in log
     assert f"Stopped with {kept} of" in log and "same command" in log
     sink = run_job(Toy(), store)
-    assert 0 < len(sink.job.seen) == len(sink.chunks) - kept
+    assert 0 < sum(sink.job.seen) == status.points - status.points_done
     assert_right(xr.open_zarr(store))
 
 

@@ -206,10 +206,10 @@ def test_a_full_disk_is_explained_and_resumable(tmp_path, monkeypatch, finished,
     with monkeypatch.context() as patch, pytest.raises(OSError, match="full.*same command"):
         patch.setattr(Path, "write_bytes", write_until_full)
         run_job(Toy(), store)
-    kept = len(records(store))
+    kept = read_status(store).points_done if store.exists() else 0
     assert bool(kept) == (room_for > 2)
     sink = run_job(Toy(), store)
-    assert len(sink.job.seen) == len(sink.chunks) - kept and snapshot(store) == snapshot(finished)
+    assert sum(sink.job.seen) == 23 * 19 - kept and snapshot(store) == snapshot(finished)
 
 
 def test_a_workers_error_reaches_the_caller():

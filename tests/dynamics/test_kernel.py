@@ -7,11 +7,12 @@ import jax
 import numpy as np
 import pytest
 from examples import EXAMPLES
-from surveys import study_of, values_of
+from surveys import names, study_of, values_of
 
-from sweep.dynamics import kernel
+from sweep.dynamics import kernel, toolkit
 from sweep.dynamics.findings import Cancelled
 from sweep.dynamics.kernel import Kernel, Program
+from sweep.dynamics.sizes import gpu_sizes
 
 MATRIX = np.arange(1600.0).reshape(40, 40)
 
@@ -91,3 +92,17 @@ def test_every_kernel_lowers_for_cuda_with_no_call_to_the_host(monkeypatch):
         text = program.lower(*arguments, platform="cuda").as_text()
         # Callbacks, eigensolvers and cuSOLVER are all custom calls.
         assert not any(word in text for word in ("custom_call", "callback", "infeed", "optimization_barrier"))
+
+
+def test_the_gpus_form_of_the_kernels_gives_the_same_labels(monkeypatch):
+    study = study_of("white_comiskey")
+    values = values_of(
+        study, beta1=np.linspace(0.03, 0.98, 20), beta3=2.5, p=0.4, mu=0.05, delta1=0.05, delta2=0.05
+    )
+    expected, lower = study.engine().survey(values, study.shares), Program.lower
+    monkeypatch.setattr(toolkit, "sizes_for", lambda device, states, halvings: gpu_sizes(2**21, states))
+    monkeypatch.setattr(Program, "lower", lambda program, *arguments, style: lower(program, *arguments))
+    found = study.engine().survey(values, study.shares)
+    assert set(names(found.regime)) == {"dfe", "bistable", "endemic"}
+    np.testing.assert_array_equal(found.outcome, expected.outcome)
+    np.testing.assert_allclose(found.final_prevalence, expected.final_prevalence, atol=1e-12)
