@@ -31,9 +31,6 @@ every parameter. Red means that raising the parameter raises prevalence; grey, t
 
 {table}
 
-A lone `multi_endemic` cell on the rim of an oscillatory region can be wrong: there, a spiral that decays very
-slowly may be taken for a cycle.
-
 [Two claims on a map]({claims}), as `sweep plot --claim` draws them: this project's sufficient
 condition for eradication in `white_comiskey`, and Battista's count of at most two steady states."""
 

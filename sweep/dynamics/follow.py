@@ -61,7 +61,7 @@ def follow(kit: Toolkit, points: Points, states: np.ndarray, ceiling: float = _L
         next_orders, history = laps.after_leg(kit.system, kit.solver.rtol, orders, leg, history)
         ended, fate = _fate(kit, points, orders, leg, progress, history.closed_laps >= 2)
         put(fates, progress.job[ended], pick(fate, ended))
-        orders, progress = _plan(kit, points, next_orders, leg, progress)
+        orders, progress = _plan(kit, points, next_orders, leg, progress, orders.rtol)
         points, orders = pick(points, ~ended), pick(orders, ~ended)
         history, progress = pick(history, ~ended), pick(progress, ~ended)
     return fates
@@ -119,7 +119,7 @@ def _run(kit: Toolkit, points: Points, orders: Orders, stiff: np.ndarray) -> Leg
 
 
 def _plan(
-    kit: Toolkit, points: Points, orders: Orders, leg: Leg, progress: Progress
+    kit: Toolkit, points: Points, orders: Orders, leg: Leg, progress: Progress, last_rtol: np.ndarray
 ) -> tuple[Orders, Progress]:
     """Choose the next leg's method and budget. Explicit steps cannot much exceed one over the pace."""
     stride = leg.pace * np.where(leg.lapped, leg.time / leg.steps, np.maximum(leg.time / leg.steps, leg.size))
@@ -129,6 +129,7 @@ def _plan(
     stiff |= progress.steps < 3 * _FIRST_BUDGET
     budget = np.where(leg.steps >= orders.budget, 2 * orders.budget, np.maximum(6 * leg.steps, _FIRST_BUDGET))
     budget *= np.where(stiff & ~progress.stiff, 1 / _IMPLICIT_COST, np.where(progress.stiff & ~stiff, 2, 1))
+    budget *= np.maximum(last_rtol / orders.rtol, 1) ** 0.2
     budget = np.minimum(np.clip(budget, _FIRST_BUDGET, _MOST_BUDGET), kit.solver.max_steps - progress.steps)
     longest = _LONGEST / points.pace - progress.time
     orders = orders._replace(size=leg.size, budget=budget, longest=longest, floor=_floor(kit, leg.state))

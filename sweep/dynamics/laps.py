@@ -44,7 +44,10 @@ def after_leg(
     miss = np.where(leg.lapped, miss.max(axis=0), np.inf)
     # In proportion to a small orbit, or the solver's own error could sustain a spiral as if it were a cycle.
     extent = np.where(faint, 0, span / unit).max(axis=0)
-    tight = np.clip(10 * extent, _SMALLEST_CYCLE, 1) * np.clip(rtol * _TIGHTENING, 1e-10, 1e-8)
+    shrink = np.clip(10 * extent, _SMALLEST_CYCLE, 1)
+    tight = np.minimum(shrink * np.clip(rtol * _TIGHTENING, 1e-10, 1e-8), rtol)
+    closing = (miss < _NEARLY_CLOSED) | (orders.rtol <= 2 * tight)
+    lap_rtol = np.where(closing, tight, np.maximum(shrink * rtol, tight))
     closed = (miss < _CLOSED) & (orders.rtol <= 2 * tight) & (extent > _SMALLEST_CYCLE)
     jump, alternating = _trend(
         orders.weight * gap, orders.weight * history.gap, gap, np.where(faint, np.inf, span)
@@ -62,9 +65,8 @@ def after_leg(
         weight=np.where(leg.lapped & ~faint, orders.weight, weight),
         normal=np.where(leg.lapped & ~faint, orders.normal, weight**2 * heading),
         reach=np.where(leg.lapped, reach, _FIRST_REACH),
-        rtol=np.where(
-            miss < _NEARLY_CLOSED, np.minimum(tight, rtol), np.where(leg.lapped, orders.rtol, rtol)
-        ),
+        # One missed lap does not undo the tightening.
+        rtol=np.where(leg.lapped, lap_rtol, np.minimum(10 * orders.rtol, rtol)),
     )
     # The lap after a jump also mends the jump's error, so it shows no trend.
     settling = history.closed_laps < 0
