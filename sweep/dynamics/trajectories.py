@@ -41,7 +41,7 @@ def _one_pass(kit: Toolkit, method: str, budget: int, table: np.ndarray, times: 
     width = kit.sizes.lanes if len(table) > 16 else min(kit.sizes.lanes, 4)
     jobs = max(min(64 * width, 2**22 // (slots * kit.whole.size)), 1)
     # A lane that reaches one of its times waits for the round to end.
-    steps = kit.sizes.steps if slots <= 16 else 1
+    steps = {4: 3 * kit.sizes.steps, 16: kit.sizes.steps}.get(slots, 1)
     name = f"trajectories/{method}/{solver.rtol}/{solver.atol}/{structure.describe()}/{width}/{steps}"
     function = partial(
         _integrate, kit.whole, structure, dataclasses.replace(solver, method=method), width, steps
