@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from problem import Problem, Solve
+from processes import REPEATS
 
 # Settings whose shares of right answers are this close count as equally accurate.
 ACCURACY_SLACK = 0.01
@@ -67,7 +68,7 @@ def figures(trial: Trial, problem: Problem, seconds: float) -> dict[str, Any]:
         "start_up": trial.start_up,
         "right": right,
         "undecided": undecided,
-        "rate": pairs_per_second(trial.solve, problem, seconds),
+        "rate": max(pairs_per_second(trial.solve, problem, seconds) for _ in range(REPEATS)),
     }
 
 

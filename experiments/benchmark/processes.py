@@ -5,12 +5,14 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
 CORES = sorted(os.sched_getaffinity(0))
+# Other work on the machine only ever adds time, so every side is given its best of these.
+REPEATS = 3
 
 
 @dataclass(frozen=True)
@@ -18,6 +20,10 @@ class Measured:
     seconds: float
     megabytes: float
     output: str
+
+
+def fastest(run: Callable[[], Measured]) -> Measured:
+    return min((run() for _ in range(REPEATS)), key=lambda measured: measured.seconds)
 
 
 def python(*words: object, cache: Path | None = None, cores: Sequence[int] = CORES) -> Measured:

@@ -12,13 +12,14 @@ import sys
 import tempfile
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
 import zarr
 from problem import STATE_TOLERANCE, Problem
-from processes import CORES, Measured, python
+from processes import CORES, Measured, fastest, python
 from workloads import HERE, Workload, plane, workloads
 
 PEERS = {"plain recipe": "peer_recipe", "Numba": "peer_numba", "heyoka": "peer_heyoka", "SciPy": "peer_scipy"}
@@ -49,10 +50,12 @@ def run_sweep(folder: Path, cores: Sequence[int] = CORES) -> Measured:
 def time_product(folder: Path, problem: Problem) -> tuple[Measured, Measured, tuple[float, float]]:
     """The cold run, the warm run, and the shares right and undecided."""
     if problem.horizon:
-        script = (HERE / "product_simulate.py", folder, problem.horizon)
-        cold, warm = (python(*script, cache=folder / "cache") for _ in range(2))
+        simulate = partial(
+            python, HERE / "product_simulate.py", folder, problem.horizon, cache=folder / "cache"
+        )
+        cold, warm = simulate(), fastest(simulate)
         return cold, warm, problem.judge_states(np.load(folder / "final.npy", mmap_mode="r")[problem.places])
-    cold, warm = run_sweep(folder), run_sweep(folder)
+    cold, warm = run_sweep(folder), fastest(partial(run_sweep, folder))
     outcome = zarr.open_array(folder / "store.zarr" / "outcome", mode="r")
     meanings = np.array(str(outcome.attrs["flag_meanings"]).split())[np.ravel(outcome[...])[problem.places]]
     persists = np.select([meanings == "dfe", np.isin(meanings, ("endemic", "oscillating"))], [0, 1], np.nan)
@@ -91,12 +94,12 @@ def compare(workload: Workload, folder: Path, size: Size) -> str:
 def small(folder: Path, size: Size) -> str:
     (folder / "experiment.toml").write_text(plane(32))
     cold = run_sweep(folder).seconds
-    bare = min(python("-c", "import jax, diffrax, xarray").seconds for _ in range(3))
+    bare = fastest(partial(python, "-c", "import jax, diffrax, xarray")).seconds
     times = {
         "`import jax, diffrax, xarray`": bare,
         "`sweep run`, cold": cold,
-        "`sweep run`, warm": min(run_sweep(folder).seconds for _ in range(3)),
-        "`sweep --help`": min(python("-m", "sweep", "--help").seconds for _ in range(3)),
+        "`sweep run`, warm": fastest(partial(run_sweep, folder)).seconds,
+        "`sweep --help`": fastest(partial(python, "-m", "sweep", "--help")).seconds,
     }
     rows = [(name, f"{seconds:.2f}", f"{seconds / bare:.2f}x") for name, seconds in times.items()]
     return table("A 32 x 32 x 16 sweep", ("", "seconds", "against the import"), rows)
@@ -104,10 +107,8 @@ def small(folder: Path, size: Size) -> str:
 
 def cores(folder: Path, size: Size) -> str:
     (folder / "experiment.toml").write_text(plane(512 // size.shrink))
-    run_sweep(folder)
-    times = {
-        count: run_sweep(folder, CORES[:count]).seconds for count in sorted({1, len(CORES[:2]), len(CORES)})
-    }
+    counts = sorted({1, len(CORES[:2]), len(CORES)})
+    times = {count: fastest(partial(run_sweep, folder, CORES[:count])).seconds for count in counts}
     rows = [(str(count), f"{seconds:.1f}", f"{times[1] / seconds:.2f}x") for count, seconds in times.items()]
     return table("The plane by number of cores, whole process, warm", ("cores", "seconds", "speed"), rows)
 
@@ -121,10 +122,11 @@ def hard(folder: Path, size: Size) -> str:
 
 
 def growth(folder: Path, size: Size) -> str:
-    rows = []
-    for side in (32, 396 // size.shrink, 1250 // size.shrink, 2500 // size.shrink):
-        (folder / "experiment.toml").write_text(plane(side))
-        run = run_sweep(folder)
+    rows: list[tuple[str, ...]] = []
+    for side in (396, 1250, 2500):
+        (folder / "experiment.toml").write_text(plane(side // size.shrink))
+        # The long runs average the noise out, and find the cache filled.
+        run = run_sweep(folder) if rows else fastest(partial(run_sweep, folder))
         files = [file.stat().st_size for file in (folder / "store.zarr").rglob("*") if file.is_file()]
         figures = (
             f"{run.seconds:.1f}",
@@ -132,9 +134,8 @@ def growth(folder: Path, size: Size) -> str:
             f"{sum(files) / 1e6:,.0f}",
             f"{len(files):,}",
         )
-        rows.append((f"{16 * side**2:,}", *figures))
-    # The first run only filled the cache.
-    return table("The plane by size", ("pairs", "seconds", "peak MB", "MB on disk", "files"), rows[1:])
+        rows.append((f"{16 * (side // size.shrink) ** 2:,}", *figures))
+    return table("The plane by size", ("pairs", "seconds", "peak MB", "MB on disk", "files"), rows)
 
 
 def float32(folder: Path, size: Size) -> str:
