@@ -26,7 +26,7 @@ def test_data_arrays_broadcast_and_match_scipy():
             expected = FORMS[MODEL].integrate(
                 [0.8 - u, 0.1, u, 0.1], DEFAULTS | {"beta": contact_rate}, times
             )
-            np.testing.assert_allclose(paths.isel(beta=at, start=start).to_array().T, expected, atol=1e-5)
+            np.testing.assert_allclose(paths.isel(beta=at, start=start).to_dataarray().T, expected, atol=1e-5)
 
 
 def test_it_comes_back_from_below_the_smallest_float():
@@ -57,7 +57,7 @@ def test_robertson_matches_radau():
     times = np.geomspace(1e-4, 1e6, 11)
     expected = solve_ivp(rates, (0, 1e6), [1, 0, 0], "Radau", times, rtol=1e-10, atol=1e-16).y
     paths = sweep.simulate(user_models.robertson, times, start={"a": 1, "b": 0, "c": 0})
-    np.testing.assert_allclose(paths.to_array(), expected, rtol=1e-4, atol=1e-9)
+    np.testing.assert_allclose(paths.to_dataarray(), expected, rtol=1e-4, atol=1e-9)
 
 
 def test_a_model_may_depend_on_time_and_hold_arrays():

@@ -72,7 +72,7 @@ def test_a_forward_bifurcation_gives_one_and_an_uncrossed_axis_nan():
     )
     edge = dataset.sweep.threshold("beta1")
     assert edge.r0[0] == pytest.approx(1, rel=1e-6)
-    assert edge.isel(beta3=1).to_array().isnull().all()
+    assert edge.isel(beta3=1).to_dataarray().isnull().all()
     xr.testing.assert_allclose(dataset.sel(beta3=0.2).sweep.threshold(), edge.sel(beta3=0.2))
 
 
