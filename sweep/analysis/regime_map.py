@@ -77,9 +77,10 @@ class RegimeJob(StudyJob):
 
     def tally(self, arrays: Arrays) -> dict[str, int]:
         counts = label_counts(arrays)
-        if self.layout.variables.keys() & {"equilibrium_state", "equilibrium_growth"}:
-            counts["equilibria_left_out"] = int((arrays["n_endemic"] >= EQUILIBRIUM_SLOTS).sum())
-        return {name: count for name, count in counts.items() if count}
+        crowded = int((arrays["n_endemic"] >= EQUILIBRIUM_SLOTS).sum())
+        if crowded and self.layout.variables.keys() & {"equilibrium_state", "equilibrium_growth"}:
+            counts["equilibria_left_out"] = crowded
+        return counts
 
     def _compute(self, engine: Engine, points: Arrays) -> Arrays:
         wanted, values = self.layout.variables, self.study.values(engine, points)

@@ -51,8 +51,14 @@ class Progress(NamedTuple):
 def follow(kit: Toolkit, points: Points, states: np.ndarray, ceiling: float = _LARGEST) -> Fates:
     """`points` has a column for each start."""
     count = states.shape[1]
-    blanks = (np.full(shape, np.nan) for shape in (states.shape, (3, count), (2, *states.shape)))
-    fates = Fates._make([*np.zeros((2, count), np.uint8), *blanks, np.ones(count, bool)])
+    fates = Fates(
+        outcome=np.zeros(count, np.uint8),
+        reason=np.zeros(count, np.uint8),
+        state=np.full(states.shape, np.nan),
+        cycle=np.full((3, count), np.nan),
+        extremes=np.full((2, *states.shape), np.nan),
+        telling=np.ones(count, bool),
+    )
     orders, history = _first_orders(kit, points, states, ceiling)
     progress = Progress(np.arange(count), np.zeros(count), np.zeros(count), np.ones(count, bool))
     while len(progress.job):
@@ -129,6 +135,7 @@ def _plan(
     stiff |= progress.steps < 3 * _FIRST_BUDGET
     budget = np.where(leg.steps >= orders.budget, 2 * orders.budget, np.maximum(6 * leg.steps, _FIRST_BUDGET))
     budget *= np.where(stiff & ~progress.stiff, 1 / _IMPLICIT_COST, np.where(progress.stiff & ~stiff, 2, 1))
+    # A fifth-order method needs this many more steps for the same lap at a tighter tolerance.
     budget *= np.maximum(last_rtol / orders.rtol, 1) ** 0.2
     budget = np.minimum(np.clip(budget, _FIRST_BUDGET, _MOST_BUDGET), kit.solver.max_steps - progress.steps)
     longest = _LONGEST / points.pace - progress.time

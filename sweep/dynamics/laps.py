@@ -46,9 +46,9 @@ def after_leg(
     extent = np.where(faint, 0, span / unit).max(axis=0)
     shrink = np.clip(10 * extent, _SMALLEST_CYCLE, 1)
     tight = np.minimum(shrink * np.clip(rtol * _TIGHTENING, 1e-10, 1e-8), rtol)
-    closing = (miss < _NEARLY_CLOSED) | (orders.rtol <= 2 * tight)
-    lap_rtol = np.where(closing, tight, np.maximum(shrink * rtol, tight))
-    closed = (miss < _CLOSED) & (orders.rtol <= 2 * tight) & (extent > _SMALLEST_CYCLE)
+    was_tight = orders.rtol <= 2 * tight
+    lap_rtol = np.where(was_tight | (miss < _NEARLY_CLOSED), tight, np.maximum(shrink * rtol, tight))
+    closed = (miss < _CLOSED) & was_tight & (extent > _SMALLEST_CYCLE)
     jump, alternating = _trend(
         orders.weight * gap, orders.weight * history.gap, gap, np.where(faint, np.inf, span)
     )

@@ -28,7 +28,7 @@ class Structure:
     strains: np.ndarray
     # Whether the DFE has a Jacobian.
     smooth: bool
-    # If so, there is one DFE or one line of them.
+    # Linear rates among the uninfected leave one DFE, or one line of them.
     linear_without_infected: bool
 
     @property
