@@ -10,41 +10,21 @@ import json
 import re
 import sys
 import tempfile
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
 import zarr
+from checks import CHECKS
+from parts import FULL, QUICK, Size, run_sweep, table
 from problem import STATE_TOLERANCE, Problem
 from processes import CORES, Measured, fastest, python
-from workloads import HERE, Workload, plane, workloads
+from workloads import HERE, Workload, workloads
 
 PEERS = {"plain recipe": "peer_recipe", "Numba": "peer_numba", "heyoka": "peer_heyoka", "SciPy": "peer_scipy"}
 LIBRARIES = ("jax", "diffrax", "numba", "heyoka", "scipy")
 COLUMNS = ("", "setting", "pairs/s", "sweep's lead", "cold s", "warm s", "peak MB", "right", "undecided")
-
-
-@dataclass(frozen=True)
-class Size:
-    shrink: int
-    judged_pairs: int
-    seconds_per_peer: float
-
-
-FULL, QUICK = Size(1, 2048, 2.0), Size(16, 64, 0.2)
-
-
-def table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    lines = [header, ["---"] * len(header), *rows]
-    return f"### {title}\n\n" + "".join(f"| {' | '.join(line)} |\n" for line in lines)
-
-
-def run_sweep(folder: Path, cores: Sequence[int] = CORES) -> Measured:
-    words = ("run", folder / "experiment.toml", "-o", folder / "store.zarr", "--overwrite")
-    return python("-m", "sweep", *words, cache=folder / "cache", cores=cores)
 
 
 def time_product(folder: Path, problem: Problem) -> tuple[Measured, Measured, tuple[float, float]]:
@@ -89,82 +69,6 @@ def compare(workload: Workload, folder: Path, size: Size) -> str:
         f"\nThe reference settled {known:,} of {len(problem.places):,} random pairs. A right answer {right}. "
         "The peers' times are projected, and their memory is for the subsample.\n"
     )
-
-
-def small(folder: Path, size: Size) -> str:
-    (folder / "experiment.toml").write_text(plane(32))
-    cold = run_sweep(folder).seconds
-    bare = fastest(partial(python, "-c", "import jax, diffrax, xarray")).seconds
-    times = {
-        "`import jax, diffrax, xarray`": bare,
-        "`sweep run`, cold": cold,
-        "`sweep run`, warm": fastest(partial(run_sweep, folder)).seconds,
-        "`sweep --help`": fastest(partial(python, "-m", "sweep", "--help")).seconds,
-    }
-    rows = [(name, f"{seconds:.2f}", f"{seconds / bare:.2f}x") for name, seconds in times.items()]
-    return table("A 32 x 32 x 16 sweep", ("", "seconds", "against the import"), rows)
-
-
-def cores(folder: Path, size: Size) -> str:
-    (folder / "experiment.toml").write_text(plane(512 // size.shrink))
-    counts = sorted({1, len(CORES[:2]), len(CORES)})
-    times = {count: fastest(partial(run_sweep, folder, CORES[:count])).seconds for count in counts}
-    rows = [(str(count), f"{seconds:.1f}", f"{times[1] / seconds:.2f}x") for count, seconds in times.items()]
-    return table("The plane by number of cores, whole process, warm", ("cores", "seconds", "speed"), rows)
-
-
-def hard(folder: Path, size: Size) -> str:
-    count = 10_000 // size.shrink
-    times = json.loads(python(HERE / "product_hard_point.py", count, cache=folder / "cache").output)
-    rows = [(name, *(f"{seconds:.3f}" for seconds in figures)) for name, figures in times.items()]
-    header = ("the hard point", "easy ones alone, s", "hard one alone, s", "together, s")
-    return table(f"A hard point among {count:,} easy ones", header, rows)
-
-
-def growth(folder: Path, size: Size) -> str:
-    rows: list[tuple[str, ...]] = []
-    for side in (396, 1250, 2500):
-        (folder / "experiment.toml").write_text(plane(side // size.shrink))
-        # The long runs average the noise out, and find the cache filled.
-        run = run_sweep(folder) if rows else fastest(partial(run_sweep, folder))
-        files = [file.stat().st_size for file in (folder / "store.zarr").rglob("*") if file.is_file()]
-        figures = (
-            f"{run.seconds:.1f}",
-            f"{run.megabytes:,.0f}",
-            f"{sum(files) / 1e6:,.0f}",
-            f"{len(files):,}",
-        )
-        rows.append((f"{16 * (side // size.shrink) ** 2:,}", *figures))
-    return table("The plane by size", ("pairs", "seconds", "peak MB", "MB on disk", "files"), rows)
-
-
-def float32(folder: Path, size: Size) -> str:
-    rows = []
-    for name in ("plane", "sample"):
-        workload, labels = workloads(size.shrink)[name], []
-        for precision in ("float64", "float32"):
-            (folder / "experiment.toml").write_text(
-                f'{workload.experiment}\n[solver]\nprecision = "{precision}"'
-            )
-            run_sweep(folder)
-            store = zarr.open_group(folder / "store.zarr", mode="r")
-            labels.append([np.array(store[variable]) for variable in ("regime", "outcome")])
-        rows.append((name, *(f"{(a != b).sum():,} of {a.size:,}" for a, b in zip(*labels, strict=True))))
-    return table("Labels that float32 changes", ("workload", "regimes", "outcomes"), rows)
-
-
-def kernels(folder: Path, size: Size) -> str:
-    return python(HERE / "kernels.py", cache=folder / "cache").output
-
-
-CHECKS = {
-    "small": small,
-    "cores": cores,
-    "hard": hard,
-    "size": growth,
-    "float32": float32,
-    "kernels": kernels,
-}
 
 
 def machine() -> str:

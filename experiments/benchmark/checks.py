@@ -1,0 +1,87 @@
+"""The parts of the benchmark that measure sweep alone."""
+
+import json
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import zarr
+from parts import Size, run_sweep, table
+from processes import CORES, fastest, python
+from workloads import HERE, plane, workloads
+
+
+def small(folder: Path, size: Size) -> str:
+    (folder / "experiment.toml").write_text(plane(32))
+    cold = run_sweep(folder).seconds
+    bare = fastest(partial(python, "-c", "import jax, diffrax, xarray")).seconds
+    times = {
+        "`import jax, diffrax, xarray`": bare,
+        "`sweep run`, cold": cold,
+        "`sweep run`, warm": fastest(partial(run_sweep, folder)).seconds,
+        "`sweep --help`": fastest(partial(python, "-m", "sweep", "--help")).seconds,
+    }
+    rows = [(name, f"{seconds:.2f}", f"{seconds / bare:.2f}x") for name, seconds in times.items()]
+    return table("A 32 x 32 x 16 sweep", ("", "seconds", "against the import"), rows)
+
+
+def cores(folder: Path, size: Size) -> str:
+    (folder / "experiment.toml").write_text(plane(512 // size.shrink))
+    counts = sorted({1, len(CORES[:2]), len(CORES)})
+    times = {count: fastest(partial(run_sweep, folder, CORES[:count])).seconds for count in counts}
+    rows = [(str(count), f"{seconds:.1f}", f"{times[1] / seconds:.2f}x") for count, seconds in times.items()]
+    return table("The plane by number of cores, whole process, warm", ("cores", "seconds", "speed"), rows)
+
+
+def hard(folder: Path, size: Size) -> str:
+    count = 10_000 // size.shrink
+    times = json.loads(python(HERE / "product_hard_point.py", count, cache=folder / "cache").output)
+    rows = [(name, *(f"{seconds:.3f}" for seconds in figures)) for name, figures in times.items()]
+    header = ("the hard point", "easy ones alone, s", "hard one alone, s", "together, s")
+    return table(f"A hard point among {count:,} easy ones", header, rows)
+
+
+def growth(folder: Path, size: Size) -> str:
+    rows: list[tuple[str, ...]] = []
+    for side in (396, 1250, 2500):
+        (folder / "experiment.toml").write_text(plane(side // size.shrink))
+        # The long runs average the noise out, and find the cache filled.
+        run = run_sweep(folder) if rows else fastest(partial(run_sweep, folder))
+        files = [file.stat().st_size for file in (folder / "store.zarr").rglob("*") if file.is_file()]
+        figures = (
+            f"{run.seconds:.1f}",
+            f"{run.megabytes:,.0f}",
+            f"{sum(files) / 1e6:,.0f}",
+            f"{len(files):,}",
+        )
+        rows.append((f"{16 * (side // size.shrink) ** 2:,}", *figures))
+    return table("The plane by size", ("pairs", "seconds", "peak MB", "MB on disk", "files"), rows)
+
+
+def float32(folder: Path, size: Size) -> str:
+    rows = []
+    for name in ("plane", "sample"):
+        workload, labels = workloads(size.shrink)[name], []
+        for precision in ("float64", "float32"):
+            (folder / "experiment.toml").write_text(
+                f'{workload.experiment}\n[solver]\nprecision = "{precision}"'
+            )
+            run_sweep(folder)
+            store = zarr.open_group(folder / "store.zarr", mode="r")
+            labels.append([np.array(store[variable]) for variable in ("regime", "outcome")])
+        rows.append((name, *(f"{(a != b).sum():,} of {a.size:,}" for a, b in zip(*labels, strict=True))))
+    return table("Labels that float32 changes", ("workload", "regimes", "outcomes"), rows)
+
+
+def kernels(folder: Path, size: Size) -> str:
+    return python(HERE / "kernels.py", cache=folder / "cache").output
+
+
+CHECKS = {
+    "small": small,
+    "cores": cores,
+    "hard": hard,
+    "size": growth,
+    "float32": float32,
+    "kernels": kernels,
+}
