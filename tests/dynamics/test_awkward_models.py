@@ -101,6 +101,18 @@ def test_a_search_that_a_jump_cuts_short_is_not_dfe():
     assert names(found.regime) == ["bistable"] or found.reason == Reason.lost_curve
 
 
+def test_a_search_that_cannot_go_on_leaves_the_point_undecided():
+    def rhs(t, y, p):
+        # Undefined between 10% and 90% infected.
+        change = y.i * (p.beta * y.s - 3 - jnp.sqrt((y.i - 0.1) * (y.i - 0.9)))
+        return {"s": -change, "i": change}
+
+    found = surveyed(sweep.Model(rhs, ("s", "i"), ("i",), {"beta": 2}), [{"s": 0.999, "i": 0.001}], beta=2)
+    assert outcomes(found.outcome) == {"dfe"}
+    assert names(found.regime) == ["undecided"]
+    assert found.reason == Reason.lost_curve
+
+
 def test_an_r0_that_is_flat_about_the_default_is_still_solved_for():
     def rhs(t, y, p):
         first, second = p.b1 * y.s * y.i1 - y.i1, p.b2 * y.s * y.i2 - y.i2
