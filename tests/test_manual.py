@@ -7,9 +7,9 @@ import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 
-from sweep.cli import main
-from sweep.spec.experiment import load_plan
-from sweep.spec.limits import LIMITS
+from sweep._cli import main
+from sweep._spec.experiment import load_plan
+from sweep._spec.limits import LIMITS
 
 DOCS = Path(__file__).parents[1] / "docs"
 

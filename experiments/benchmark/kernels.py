@@ -19,12 +19,12 @@ import jax
 import numpy as np
 
 import sweep
-from sweep.analysis.study import Study
-from sweep.dynamics import sprint
-from sweep.dynamics.kernel import Program
-from sweep.dynamics.sizes import Sizes, gpu_sizes
-from sweep.dynamics.toolkit import Toolkit
-from sweep.spec.experiment import load_plan
+from sweep._analyses.study import Study
+from sweep._attractors import sprint
+from sweep._attractors.toolkit import Toolkit
+from sweep._numerics.kernel import Program
+from sweep._numerics.sizes import Sizes, gpu_sizes
+from sweep._spec.experiment import load_plan
 
 A100_BYTES = 80 * 2**30
 A100 = {

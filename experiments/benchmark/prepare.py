@@ -13,8 +13,8 @@ from jax.extend.core import Literal
 from problem import Problem
 from reference import reference
 
-from sweep.spec.equations import Equations
-from sweep.spec.experiment import load_plan
+from sweep._spec.equations import Equations
+from sweep._spec.experiment import load_plan
 
 RUN_OF_POINTS, RUNS = 16, 4096
 OPERATIONS = {

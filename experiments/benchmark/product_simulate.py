@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 import sweep
-from sweep.analysis.study import Study
-from sweep.spec.experiment import load_plan
+from sweep._analyses.study import Study
+from sweep._spec.experiment import load_plan
 
 
 def simulate_plane(folder: Path, horizon: float) -> None:

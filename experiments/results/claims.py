@@ -5,9 +5,9 @@ import textwrap
 import time
 from pathlib import Path
 
-from sweep.analysis.claims.checker import Checker
-from sweep.analysis.claims.report import Verdict, listing, percent
-from sweep.spec.loading import load_model
+from sweep._analyses.check.checker import Checker
+from sweep._analyses.check.report import Verdict, listing, percent
+from sweep._spec.loading import load_model
 
 PAGE = Path(__file__).parents[2] / "results" / "claims.md"
 MODELS = (

@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from toy_job import Toy, assert_right
 
 from sweep import InputError
-from sweep.batch import devices, workers
-from sweep.batch.chunks import MOST_BYTES, MOST_PAIRS, Chunks, as_shard, cut
-from sweep.batch.pieces import compute_chunks
-from sweep.batch.store import Memory
+from sweep._batch import devices, workers
+from sweep._batch.chunks import MOST_BYTES, MOST_PAIRS, Chunks, as_shard, cut
+from sweep._batch.pieces import compute_chunks
+from sweep._batch.store import Memory
 
 
 @settings(derandomize=True, deadline=None, max_examples=60)

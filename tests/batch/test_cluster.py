@@ -5,8 +5,8 @@ import pytest
 from toy_job import Toy, assert_right
 
 from sweep import InputError
-from sweep.batch import cluster
-from sweep.batch.runner import run_job
+from sweep._batch import cluster
+from sweep._batch.runner import run_job
 
 distributed = pytest.importorskip("distributed")
 

@@ -13,7 +13,7 @@ import xarray as xr
 from toy_job import snapshot
 
 import sweep
-from sweep.cli import main
+from sweep._cli import main
 
 GRID = {"beta": [0.5, 4.0, 8.0], "phi": [0.1, 0.3]}
 EXTRAS = ["equilibrium_state", "equilibrium_growth", "final_state", "cycle_range"]
@@ -189,7 +189,7 @@ def test_a_format_1_store_reports_and_resumes(tmp_path, store, capsys, monkeypat
     shutil.copytree(FIXTURE, store)
     assert main(["status", str(store)]) == 0 and "1 of 2 chunks done" in capsys.readouterr().out
     assert (xr.open_zarr(store).regime == 0).sum() == 200
-    monkeypatch.setattr("sweep.analysis.fingerprint.__version__", "a later version")
+    monkeypatch.setattr("sweep._analyses.fingerprint", "a later version")
     solver = json.loads(xr.open_zarr(store).attrs["experiment"])["solver"]
     settings = "[solver]\n" + "".join(f"{name} = {value!r}\n" for name, value in solver.items())
     ds = sweep.run(vaccination.write_experiment(tmp_path, 20, settings), store)

@@ -14,7 +14,7 @@ import xarray as xr
 from toy_job import records, snapshot, wait_until
 
 import sweep
-from sweep.cli import main
+from sweep._cli import main
 
 
 @pytest.fixture(scope="module")

@@ -5,8 +5,8 @@ import pytest
 import xarray as xr
 from toy_job import Toy, assert_right, command, records, snapshot, wait_until
 
-from sweep.batch.runner import run_job
-from sweep.batch.status import read_status
+from sweep._batch.runner import run_job
+from sweep._batch.status import read_status
 
 # Long enough that a run on any number of cores is still going when its first chunk lands.
 PAUSE = 0.3

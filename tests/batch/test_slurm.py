@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from sweep import InputError
-from sweep.batch.slurm import Resources, sbatch_script
+from sweep._batch.slurm import Resources, sbatch_script
 
 USUAL = {"gpus": 0, "cpus": 2, "time": "01:00:00", "mem": "4G"}
 

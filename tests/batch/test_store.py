@@ -11,10 +11,10 @@ import xarray as xr
 from toy_job import Toy, assert_right, records, snapshot
 
 from sweep import InputError
-from sweep.batch import progress, room
-from sweep.batch.runner import run_job
-from sweep.batch.status import read_status
-from sweep.cli import main
+from sweep._batch import progress, room
+from sweep._batch.runner import run_job
+from sweep._batch.status import read_status
+from sweep._cli import main
 
 pytestmark = pytest.mark.filterwarnings("error")
 

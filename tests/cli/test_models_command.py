@@ -1,9 +1,9 @@
 """`sweep models`."""
 
 import sweep
-from sweep.cli import main
-from sweep.spec.experiment import load_plan
-from sweep.spec.loading import builtin_names, bundled_experiments
+from sweep._cli import main
+from sweep._spec.experiment import load_plan
+from sweep._spec.loading import builtin_names, bundled_experiments
 
 
 def test_the_list_has_every_model_and_experiment(capsys):

@@ -5,8 +5,8 @@ import pytest
 import xarray as xr
 from synthetic import grid, table
 
-from sweep.analysis.stored import open_store, select
-from sweep.cli import main
+from sweep._analyses.stored import open_store, select
+from sweep._cli import main
 
 
 @pytest.fixture
@@ -26,7 +26,7 @@ def test_the_ending_chooses_the_format(store, suffix, opening):
 def test_a_map_uses_neither_pyplot_nor_dask_arrays(store):
     assert not open_store(str(store)).chunks
     script = (
-        "import sys; from sweep.cli import main;"
+        "import sys; from sweep._cli import main;"
         "assert main(sys.argv[1:]) == 0; assert 'matplotlib.pyplot' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", script, "plot", store, "-o", store.with_name("a.png")], check=True)

@@ -10,9 +10,9 @@ from closed_forms import FORMS
 from examples import EXAMPLES
 
 import sweep
+from sweep._spec.loading import builtin_names
+from sweep._spec.record import Record
 from sweep.models.light_heavy import influence
-from sweep.spec.loading import builtin_names
-from sweep.spec.record import Record
 
 
 def test_the_seven_are_the_built_in_models():

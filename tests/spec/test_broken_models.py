@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import sweep
-from sweep.cli import main
-from sweep.spec.equations import Equations
-from sweep.spec.model import with_defaults
+from sweep._cli import main
+from sweep._spec.equations import Equations
+from sweep._spec.model import with_defaults
 
 SOURCE = """\
 import math

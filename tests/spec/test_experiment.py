@@ -8,9 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import sweep
-from sweep.spec.experiment import load_plan
-from sweep.spec.limits import LIMITS
-from sweep.spec.loading import builtin_names, bundled_experiments
+from sweep._spec.experiment import load_plan
+from sweep._spec.limits import LIMITS
+from sweep._spec.loading import builtin_names, bundled_experiments
 
 MODEL = 'model = "information"\n'
 PLANE = f"""# Zürich

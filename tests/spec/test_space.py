@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import qmc
 
-from sweep.spec.sampling import METHODS, unit_points
-from sweep.spec.space import as_grid, as_sample
+from sweep._spec.sampling import METHODS, unit_points
+from sweep._spec.space import as_grid, as_sample
 
 
 @given(

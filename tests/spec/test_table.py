@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sweep import InputError
-from sweep.spec.table import read_table, table_from_columns
+from sweep._spec.table import read_table, table_from_columns
 
 PARAMETERS = ("beta", "gamma", "N", "k", "K")
 CLEAN = "scenario,beta,gamma\nbase,0.5,0.1\nhigh contact,1.25,2e-05\n"

@@ -1,0 +1,136 @@
+"""The fields of `found` over many points, as floats with NaN where unknown and points on the last axis."""
+
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+
+import numpy as np
+
+from ..._attractors.engine import Engine
+from ..._attractors.findings import Classification, Equilibria
+from ..._spec.labels import Regime, is_decided
+from .backward import Bifurcation
+from .found import FROM_EQUILIBRIA, FROM_TRAJECTORIES, STATES
+
+Fields = dict[str, np.ndarray]
+
+
+def equilibrium_fields(found: Equilibria) -> Fields:
+    count = found.n_endemic
+    unclear = (found.stability == 0) & np.isfinite(found.prevalence)
+    highest = found.state[np.arange(len(count)), count].T
+    return {
+        "dfe": found.state[:, 0].T,
+        "endemic": np.where(count > 0, highest, np.nan),
+        "dfe_stable": np.where(found.stability[:, 0] == 0, np.nan, found.dfe_stable),
+        "n_endemic": np.where(found.complete, count, np.nan),
+        "n_stable_endemic": np.where(
+            found.complete & ~unclear[:, 1:].any(axis=1), found.n_stable_endemic, np.nan
+        ),
+    }
+
+
+def trajectory_fields(classification: Classification) -> Fields:
+    decided = is_decided(classification.regime)
+    return {name: np.where(decided, getattr(classification, name), np.nan) for name in FROM_TRAJECTORIES}
+
+
+def guessed_fields(found: Equilibria) -> Fields:
+    """What trajectories would show, if there were a cycle only where no equilibrium is stable."""
+    dfe, stable = found.dfe_stable, found.n_stable_endemic
+    regime = np.select(
+        [dfe & (stable == 0), dfe, stable == 0, stable == 1],
+        [Regime.dfe, Regime.bistable, Regime.oscillatory, Regime.endemic],
+        Regime.multi_endemic,
+    )
+    guesses = {
+        "regime": regime,
+        "prevalence": np.where(found.stability > 0, found.prevalence, 0).max(axis=1),
+        "n_attractors": np.maximum(dfe + stable, 1),
+        "n_cycles": regime == Regime.oscillatory,
+    }
+    clear = found.complete & ~((found.stability == 0) & np.isfinite(found.prevalence)).any(axis=1)
+    return {name: np.where(clear, guess, np.nan) for name, guess in guesses.items()}
+
+
+def are_known(fields: Mapping[str, np.ndarray], names: Iterable[str], count: int) -> np.ndarray:
+    known = np.ones(count, bool)
+    for name in names:
+        # `endemic` is rightly NaN where there is none.
+        field = fields["n_endemic" if name == "endemic" else name]
+        known &= ~np.isnan(field[0] if name == "dfe" else field)
+    return known
+
+
+class Instrument:
+    """An engine with its starts. A `thorough` one backs even its equilibria with trajectories."""
+
+    def __init__(self, engine: Engine, shares: np.ndarray, thorough: bool = False) -> None:
+        self.engine, self._shares, self._thorough = engine, shares, thorough
+
+    @cached_property
+    def _bifurcation(self) -> Bifurcation:
+        return Bifurcation(self.engine)
+
+    def measure(self, name: str, values: np.ndarray) -> Fields:
+        """The named field, and whichever others come with it."""
+        if name == "r0":
+            return {"r0": self.engine.r0(values)}
+        if name == "backward":
+            return {"backward": self._bifurcation.is_backward(values)}
+        if name == "damping":
+            return {"damping": self._damping(values)}
+        if name in FROM_TRAJECTORIES:
+            return trajectory_fields(self.engine.classify(values, self._shares))
+        if self._thorough:
+            return equilibrium_fields(self.engine.classify(values, self._shares).equilibria)
+        found = self.engine.equilibria(values)
+        return equilibrium_fields(found) | {
+            f"guessed {key}": field for key, field in guessed_fields(found).items()
+        }
+
+    def _damping(self, values: np.ndarray) -> np.ndarray:
+        """The least damping ratio among the endemic equilibria: 1 at a node, 0 at a Hopf bifurcation."""
+        roots = self.engine.eigenvalues(values, self.engine.equilibria(values))[:, 1:]
+        turning = np.isfinite(roots) & (roots.imag != 0)
+        ratios = np.where(turning, -roots.real / np.where(turning, abs(roots), 1), 1)
+        return ratios.min(axis=(1, 2), initial=1)
+
+
+class Evidence:
+    """Some points, and what is known of them. Each field is measured only where it is asked for, and once."""
+
+    def __init__(self, instrument: Instrument, values: np.ndarray, unit: np.ndarray | None = None) -> None:
+        self._instrument, self.values = instrument, values
+        self.everywhere = np.arange(values.shape[1])
+        # Where each point lies in the search region, a column each.
+        self.unit = np.empty((0, len(self))) if unit is None else unit
+        self._fields: Fields = {}
+        self._measured: Fields = {}
+
+    def __len__(self) -> int:
+        return len(self.everywhere)
+
+    def field(self, name: str, at: np.ndarray) -> np.ndarray:
+        self._prepare(name)
+        if (missing := at[~self._measured[name][at]]).size:
+            for key, field in self._instrument.measure(name, self.values[:, missing]).items():
+                self._prepare(key)
+                self._fields[key][..., missing], self._measured[key][missing] = field, True
+        return self._fields[name][..., at]
+
+    def fields(self, names: Iterable[str], at: np.ndarray, guess: bool = False) -> Fields:
+        """With `guess`, no trajectory is run: the equilibria stand in."""
+        wanted = [*names, "n_endemic"] if "endemic" in names else names
+        return {
+            name: self.field(f"guessed {name}" if guess and name in FROM_TRAJECTORIES else name, at)
+            for name in wanted
+        }
+
+    def _prepare(self, name: str) -> None:
+        if name not in self._fields:
+            rows = (len(self._instrument.engine.equations.labels),) if name in STATES else ()
+            self._fields[name], self._measured[name] = np.empty((*rows, len(self))), np.zeros(len(self), bool)
+
+
+def reads_dynamics(names: Iterable[str]) -> bool:
+    return any(name in FROM_EQUILIBRIA + FROM_TRAJECTORIES for name in names)

@@ -1,0 +1,78 @@
+"""The `found` that a claim receives: what the engine learnt of one point. It notes what is read."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax.numpy as jnp
+
+from ..._spec.equations import Equations
+from ..._spec.errors import InputError, require_known, suggestion
+from ..._spec.labels import Regime
+from ..._spec.model import has_r0
+from ..._spec.record import Record
+
+FROM_EQUILIBRIA = ("dfe", "endemic", "dfe_stable", "n_endemic", "n_stable_endemic")
+FROM_TRAJECTORIES = ("regime", "prevalence", "n_attractors", "n_cycles")
+FIELDS = ("r0", "backward", *FROM_EQUILIBRIA, *FROM_TRAJECTORIES)
+STATES = ("dfe", "endemic")
+FLAGS = ("backward", "dfe_stable")
+COUNTS = ("n_endemic", "n_stable_endemic", "n_attractors", "n_cycles")
+
+_REGIMES = [regime.name for regime in Regime if Regime.pending < regime < Regime.undecided]
+
+
+class Found:
+    """Fields arrive as floats, so that NaN can stand for unknown, and are handed out in their own types."""
+
+    def __init__(self, equations: Equations, fields: Mapping[str, Any], states: Callable[[], Record]) -> None:
+        self._equations, self._fields, self._make_states = equations, fields, states
+        self._read: set[str] = set()
+        # For each `for_all_states`, whether it holds at each state.
+        self._per_state: list[Any] = []
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in FIELDS:
+            raise AttributeError(f"`found` has no {name!r}. {suggestion(name, FIELDS)}")
+        self._require_available(name)
+        self._read.add(name)
+        value = self._fields[name]
+        if name in STATES:
+            return self._equations.y(self._equations.split(value))
+        if name == "regime":
+            return _Regime(value)
+        return value > 0 if name in FLAGS else value.astype(int) if name in COUNTS else value
+
+    def _require_available(self, name: str) -> None:
+        model = self._equations.model
+        if name in ("r0", "backward") and not has_r0(model):
+            raise InputError(
+                f"found.{name} needs R0, but the model has none. Give it `new_infections` or `r0`."
+            )
+        if name == "backward" and model.contact_rate is None:
+            raise InputError(
+                'A backward bifurcation needs a parameter. Give the model `contact_rate="beta"`.'
+            )
+
+    @property
+    def _states(self) -> Record:
+        return self._make_states()
+
+    def _all_of(self, holds: Any) -> Any:
+        if getattr(holds, "dtype", None) != jnp.bool_ or holds.size != len(holds):
+            raise InputError("The function in for_all_states must return one true or false, such as `a < b`.")
+        self._per_state.append(holds.ravel())
+        return jnp.all(holds)
+
+
+class _Regime:
+    """Compares with a regime's name."""
+
+    def __init__(self, code: Any) -> None:
+        self._code = code
+
+    def __eq__(self, name: Any) -> Any:
+        require_known("regime", [name], _REGIMES)
+        return self._code.astype(int) == int(Regime[name])
+
+    def __ne__(self, name: Any) -> Any:
+        return ~(self == name)

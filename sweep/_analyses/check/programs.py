@@ -1,0 +1,127 @@
+"""A claim's functions, traced once and compiled to run over many points."""
+
+import hashlib
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import jaxpr_as_fun
+
+from ..._attractors.engine import Engine
+from ..._numerics.kernel import Kernel
+from ..._spec.blame import blaming, refuse
+from ..._spec.claim import Claim, Predicate
+from ..._spec.equations import Equations, one_value
+from ..._spec.errors import as_table, require_known
+from ..._spec.record import Record
+from ..._spec.starts import onto_domain
+from .found import FIELDS, STATES, Found
+from .margins import with_margin
+
+STATE_COUNT = 256
+# The nearest that a state comes to a face of the domain, as a share of its scale.
+_NEAREST = 1e-12
+
+
+def spread_states(equations: Equations, count: int) -> np.ndarray:
+    """Shares of each state's scale, a column each: first one beside each face, then a mix of near and far."""
+    size = len(equations.labels)
+    uniform, near, depth, side = 1 - np.random.default_rng(0).random((count, 4, size)).transpose(1, 2, 0)
+    shrink = np.where(near < np.arange(count) % 3 / 3, _NEAREST ** (depth**2), 1.0)
+    faces = min(size, count // 2)
+    shrink[:, :faces] = np.where(np.eye(size, faces), _NEAREST, 1.0)
+    side[:, :faces] = 0
+    within_box = np.where(side < 0.7, uniform * shrink, 1 - uniform * shrink)
+    return onto_domain(equations, within_box, -np.log(uniform) * shrink)
+
+
+class Condition:
+    """A hypothesis or a conclusion. Tracing it finds its errors, and which fields of `found` it reads."""
+
+    def __init__(self, equations: Equations, predicate: Predicate, state_count: int = STATE_COUNT) -> None:
+        self._equations, self._predicate, self._state_count = equations, predicate, state_count
+        self.reads: tuple[str, ...] = ()
+        self.over_states = False
+        with jax.enable_x64(True):
+            self.program = jax.make_jaxpr(self._at_point)(*point_shapes(equations))
+
+    def holds(self, values: Sequence[Any], fields: Mapping[str, Any]) -> Any:
+        return jaxpr_as_fun(self.program)(*jax.tree.leaves((values, fields)))[0]
+
+    def margin(self, values: Sequence[Any], fields: Mapping[str, Any]) -> list[Any]:
+        """Positive where it holds. If it ranges over states, one at which it fails comes second."""
+        return with_margin(self.program, jax.tree.leaves((values, fields)))
+
+    def _at_point(self, values: tuple[Any, ...], fields: dict[str, Any]) -> list[Any]:
+        found = Found(self._equations, fields, lambda: self._records(values))
+        holds = one_value(self._predicate, self._equations.p(values), found)
+        if holds.dtype != bool:
+            raise refuse(
+                self._predicate, "A claim's `when` and `then` must give true or false, such as `a < b`."
+            )
+        self.reads = tuple(name for name in FIELDS if name in found._read)
+        self.over_states = bool(found._per_state)
+        if not self.over_states:
+            return [holds]
+        # The failing state farthest from the faces is the easiest to check by other means.
+        inwardness = jnp.where(jnp.all(jnp.stack(found._per_state), axis=0), 0, self._shares.min(axis=0))
+        witness = self._states(values)[jnp.argmax(inwardness)]
+        return [holds, jnp.where(inwardness.max() > 0, witness, jnp.nan)]
+
+    @cached_property
+    def _shares(self) -> np.ndarray:
+        return spread_states(self._equations, self._state_count)
+
+    def _states(self, values: tuple[Any, ...]) -> Any:
+        pairs = zip(self._equations.scales(values), self._equations.shapes.values(), strict=True)
+        return self._shares.T * jnp.concatenate([jnp.broadcast_to(*pair).ravel() for pair in pairs])
+
+    def _records(self, values: tuple[Any, ...]) -> Record:
+        return self._equations.y(jax.vmap(self._equations.split)(self._states(values)))
+
+
+def pinned(equations: Equations, claim: Claim, p: Record) -> dict[str, Any]:
+    """The parameters that the claim's `at` fixes."""
+    assert claim.at is not None
+    with blaming(claim.at):
+        given = as_table(f"What `at` returns in claim {claim.name!r}", claim.at(p))
+        require_known("parameter in `at`:", given, equations.names)
+        return {name: jnp.asarray(value, float).reshape(()) for name, value in given.items()}
+
+
+def point_shapes(equations: Equations) -> tuple[tuple[Any, ...], dict[str, Any]]:
+    scalar, state = (jax.ShapeDtypeStruct(shape, np.float64) for shape in ((), (len(equations.labels),)))
+    return (scalar,) * len(equations.names), {name: state if name in STATES else scalar for name in FIELDS}
+
+
+class Program:
+    """A function `(values, fields)` of one point, run over many. It may use only the fields in `reads`."""
+
+    def __init__(
+        self,
+        engine: Engine,
+        function: Callable[..., Any],
+        reads: Sequence[str] = (),
+        over_states: bool = False,
+    ) -> None:
+        self.reads = tuple(reads)
+        values, fields = point_shapes(engine.equations)
+
+        def at_point(values: Sequence[Any], given: Mapping[str, Any]) -> Any:
+            unread = {name: np.zeros(field.shape) for name, field in fields.items()}
+            return function(tuple(values), unread | dict(given))
+
+        with jax.enable_x64(True):
+            traced = jax.jit(at_point, keep_unused=True).trace(values, {name: fields[name] for name in reads})
+            text = traced.lower(lowering_platforms=("cpu",)).as_text()
+        self.digest = hashlib.sha256(f"{text}{sorted(reads)}".encode()).hexdigest()
+        # To LAPACK or Python, once per point, which is slow.
+        self.calls_out = "custom_call" in text
+        batched = jax.vmap(at_point, in_axes=-1, out_axes=-1)
+        self._kernel = Kernel("claims", self.digest, batched, engine.device, 64 if over_states else 4096)
+
+    def __call__(self, values: np.ndarray, fields: Mapping[str, np.ndarray]) -> Any:
+        return self._kernel(values, {name: fields[name] for name in self.reads})

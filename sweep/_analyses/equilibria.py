@@ -1,0 +1,95 @@
+"""`sweep.equilibria`: the DFE and the endemic states, with no trajectories."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .._attractors.engine import Engine
+from .._attractors.validity import require_mappable
+from .._spec.equations import Equations
+from .._spec.errors import InputError
+from .._spec.experiment import Experiment, load_plan
+from .._spec.limits import require_within
+from .._spec.loading import bundled_experiments, load_model
+from .._spec.model import Model, has_r0
+from .._spec.space import Grid, point_count
+from .broadcasting import Batch, parameter_rows, split_parameters
+from .study import Study
+
+_OWN_NAMES = (
+    "equilibrium",
+    "state",
+    "n_endemic",
+    *(f"equilibrium_{x}" for x in ("state", "prevalence", "growth", "stable")),
+)
+
+
+def equilibria(
+    model: Model | Experiment | str | os.PathLike[str], parameters: Mapping[str, Any] | None = None
+) -> xr.Dataset:
+    """The equilibria along `equilibrium`: the DFE, the endemic ones by rising prevalence, then NaN.
+
+    Args:
+        model: A model, or an experiment whose points to use.
+        parameters: For a model, values that differ from the defaults. `DataArray`s broadcast.
+
+    Returns:
+        `equilibrium_state`, `equilibrium_prevalence`, `equilibrium_growth` (the leading eigenvalue's real
+        part), `equilibrium_stable` (1, 0, or NaN if too close to tell), `n_endemic` and `r0`.
+    """
+    if not _is_experiment(model):
+        engine, batch, values = _from_model(load_model(model), parameters)  # type: ignore[arg-type]
+    elif parameters is None:
+        engine, batch, values = _from_experiment(model)
+    else:
+        raise InputError("An experiment has its own parameters. Set them there, or pass its model instead.")
+    found = engine.equilibria(values)
+    stable = np.where(found.stability == 0, np.nan, found.stability > 0)
+    variables = {
+        "equilibrium_state": batch.shaped(found.state, "equilibrium", "state"),
+        "equilibrium_prevalence": batch.shaped(found.prevalence, "equilibrium"),
+        "equilibrium_growth": batch.shaped(engine.growth(values, found), "equilibrium"),
+        "equilibrium_stable": batch.shaped(stable, "equilibrium"),
+        "n_endemic": batch.shaped(np.where(np.isfinite(found.prevalence[:, 0]), found.n_endemic, np.nan)),
+    }
+    if has_r0(engine.equations.model) and "r0" not in batch.coords:
+        variables["r0"] = batch.shaped(found.r0)
+    coords = {**batch.coords, "state": engine.equations.labels}
+    return xr.Dataset(variables, coords, {"model": engine.equations.model.name})
+
+
+def _is_experiment(given: Any) -> bool:
+    if not isinstance(given, str | os.PathLike):
+        return isinstance(given, Experiment)
+    return os.fspath(given).endswith(".toml") or given in bundled_experiments()
+
+
+def _from_model(model: Model, parameters: Any) -> tuple[Engine, Batch, np.ndarray]:
+    fixed, varied = split_parameters(model, parameters)
+    engine, batch = Engine(Equations(model, fixed)), Batch(varied.values(), _OWN_NAMES)
+    _require_small(batch.count, engine.equations)
+    values = parameter_rows(model, batch, fixed | varied)
+    if batch.count:
+        require_mappable(engine.kit, values[:, np.linspace(0, batch.count - 1, 16).astype(int)])
+    return engine, batch, values
+
+
+def _from_experiment(experiment: Any) -> tuple[Engine, Batch, np.ndarray]:
+    study = Study(load_plan(experiment))
+    space, engine = study.plan.space, study.engine()
+    _require_small(point_count(space), study.equations)
+    varied = space.points(tuple(slice(0, size) for size in space.sizes.values()))
+    if isinstance(space, Grid):
+        axes = [xr.DataArray(values, {name: values}, name) for name, values in space.coordinates.items()]
+    else:
+        columns = {name: ("point", values) for name, values in (space.coordinates | varied).items()}
+        axes = [xr.DataArray(np.zeros(point_count(space)), columns, "point")]
+    return engine, Batch(axes, _OWN_NAMES), study.values(engine, varied)
+
+
+def _require_small(points: int, equations: Equations) -> None:
+    fix = 'Use sweep.run with store = { add = ["equilibrium_state"] }, which writes to disk.'
+    require_within("simulated values", 4 * points * len(equations.labels), fix)

@@ -1,0 +1,79 @@
+"""Which parameters matter: at each point, over a whole range, or along a trajectory."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+from ..._batch.job import Job
+from ..._batch.runner import run_job
+from ..._spec.errors import InputError, as_names, require_known
+from ..._spec.experiment import ExperimentLike, Plan, load_plan
+from ..._spec.model import has_r0, scalar_names
+from .in_time import TimeJob
+from .local import ElasticityJob
+from .sampled import PrccJob, SobolJob
+
+if TYPE_CHECKING:
+    import xarray
+
+_JOBS: dict[str, type[ElasticityJob | SobolJob | PrccJob]] = {
+    "local": ElasticityJob,
+    "sobol": SobolJob,
+    "prcc": PrccJob,
+}
+
+
+def sensitivity(
+    experiment: ExperimentLike,
+    store: str | os.PathLike[str] | None = None,
+    *,
+    method: str = "local",
+    of: str | Sequence[str] | None = None,
+    times: Any = None,
+    device: str = "auto",
+    shard: str | tuple[int, int] | None = None,
+    client: Any = None,
+    overwrite: bool = False,
+) -> "xarray.Dataset":
+    """Find how an experiment's results depend on the model's parameters.
+
+    Args:
+        experiment: A `sweep.Experiment`, a TOML file or a bundled experiment's name.
+        store: A zarr store to fill, or to resume. Without one the result is held in memory.
+        method: `"local"` for elasticities at every point, `"sobol"` or `"prcc"` for indices over a
+            `[sample]` space, or `"time"` for the derivatives of trajectories.
+        of: Any of `"r0"`, `"prevalence"` and, for the indices, `"basin_dfe"`. By default, all that apply.
+        times: For `"time"`, when to record.
+        device, shard, client, overwrite: As for `sweep.run`.
+    """
+    job = sensitivity_job(load_plan(experiment), method, of, times)
+    return run_job(job, store, device=device, shard=shard, client=client, overwrite=overwrite).dataset()
+
+
+def sensitivity_job(plan: Plan, method: str, of: str | Sequence[str] | None, times: Any) -> Job:
+    require_known("sensitivity method", [method], [*_JOBS, "time"])
+    if not scalar_names(plan.model):
+        raise InputError("The model has no parameter that is a single number. Declare them in `parameters`.")
+    # `[store]` chooses among a regime map's variables, so it must not make this a different experiment.
+    plan = replace(plan, add=(), drop=())
+    if method == "time":
+        if of is not None:
+            raise InputError("The method 'time' gives every state's sensitivity. Leave out `of`.")
+        return TimeJob(plan, times)
+    if times is not None:
+        raise InputError(f"The method {method!r} takes no times. Leave them out, or use the method 'time'.")
+    return _JOBS[method](plan, _outputs(plan, method, of))
+
+
+def _outputs(plan: Plan, method: str, of: str | Sequence[str] | None) -> list[str]:
+    offered = _JOBS[method].OUTPUTS
+    if of is None:
+        return [name for name in offered if name != "r0" or has_r0(plan.model)]
+    wanted = as_names("`of`", of)
+    require_known(f"output for the method {method!r}:", wanted, offered)
+    if not wanted:
+        raise InputError(f"`of` is empty. Choose from: {', '.join(offered)}.")
+    if "r0" in wanted and not has_r0(plan.model):
+        raise InputError("`of` asks for r0, but the model has no R0. Give it `new_infections` or `r0`.")
+    return [name for name in offered if name in wanted]

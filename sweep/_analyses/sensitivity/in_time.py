@@ -1,0 +1,149 @@
+"""How trajectories depend on the parameters, by forward-mode differentiation through diffrax."""
+
+import hashlib
+from functools import partial
+from threading import Event
+from typing import Any
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._attractors.engine import Engine
+from ..._attractors.findings import Cancelled
+from ..._batch.job import Arrays, Compute, Constant, Variable
+from ..._numerics.kernel import Kernel
+from ..._spec.errors import InputError
+from ..._spec.experiment import Plan
+from ..._spec.limits import require_within
+from ..._spec.parameter import as_array
+from ..._spec.solver import Solver
+from ..._system.system import System
+from ..study_job import StudyJob
+
+# A batch waits for its slowest member, which on a CPU soon costs more than vectorising saves.
+_CPU_BATCH, _GPU_BATCH, _BLOCK_SIZE = 8, 4096, 2**24
+# The infected keep their relative accuracy through troughs down to this share.
+_INFECTED_ATOL = 1e-100
+
+
+class TimeJob(StudyJob):
+    def __init__(self, plan: Plan, times: Any) -> None:
+        self.times = _as_times(times)
+        super().__init__(plan)
+        self.pairs_per_point = plan.starts.count
+        self.analysis = {"kind": "sensitivity", "method": "time", "times": self.times.tolist()}
+        equations, after = self.study.equations, ("start", "time", "state")
+        labels = {
+            "parameter": np.array(equations.names, object),
+            "start": np.arange(plan.starts.count),
+            "time": self.times,
+            "state": np.array(equations.labels, object),
+        }
+        variables = {
+            "trajectory": Variable("float64", {"long_name": "state"}, after=after),
+            "sensitivity": Variable("float64", {"long_name": "d state / d parameter"}, ("parameter",), after),
+        }
+        self.layout = self.lay_out(variables, {name: Constant((name,), x) for name, x in labels.items()})
+
+    def prepare(self, device: Any, cancel: Event) -> Compute:
+        methods = dict.fromkeys([self.plan.solver.method, self.plan.solver.stiff_method])
+        kernels = [self._kernel(method, device) for method in methods]
+        return partial(self._compute, self.study.engine(device, cancel), kernels, cancel)
+
+    def tally(self, arrays: Arrays) -> dict[str, int]:
+        lost = np.asarray(np.isnan(arrays["trajectory"]).any(axis=(2, 3)))
+        unreachable = int(lost[arrays["no_such_r0"]].sum())
+        return {
+            "outcome.undecided": int(lost.sum()),
+            "outcome_reason.no_such_r0": unreachable,
+            "outcome_reason.out_of_steps": int(lost.sum()) - unreachable,
+        }
+
+    def _kernel(self, method: str, device: Any) -> Kernel:
+        equations, solver = self.study.equations, self.plan.solver
+        one = partial(_differentiate, System(equations, reduced=False), solver, method, self.times)
+        digest = hashlib.sha256(f"{equations.digest}{solver}{self.times.tolist()}".encode()).hexdigest()
+        room = _BLOCK_SIZE // (len(self.times) * len(equations.labels) * (len(equations.names) + 1))
+        capacity = max(1, min(room, _CPU_BATCH if device.platform == "cpu" else _GPU_BATCH))
+        return Kernel(f"sensitivity/{method}", digest, partial(_for_each, one), device, capacity)
+
+    def _compute(self, engine: Engine, kernels: list[Kernel], cancel: Event, points: Arrays) -> Arrays:
+        values, shares = self.study.values(engine, points), self.study.shares
+        (parameters, count), (states, starts) = values.shape, shares.shape
+        lanes, start = np.repeat(values, starts, axis=1), np.tile(shares, count)
+        # The trajectory, then its derivative by each parameter.
+        found = np.full((1 + parameters, count * starts, len(self.times), states), np.nan)
+        for kernel in kernels:
+            waiting = np.flatnonzero(np.isnan(found[0]).any(axis=(1, 2)) & np.isfinite(lanes).all(axis=0))
+            for first in range(0, len(waiting), kernel.capacity):
+                if cancel.is_set():
+                    raise Cancelled
+                at = waiting[first : first + kernel.capacity]
+                found[:, at] = np.moveaxis(kernel(start[:, at], lanes[:, at]), -1, 1)
+        found = found.reshape(-1, count, starts, len(self.times), states)
+        arrays = {
+            "trajectory": found[0],
+            "sensitivity": found[1:],
+            "no_such_r0": np.isnan(values).any(axis=0),
+        }
+        return arrays | self.parameter_arrays(points, values)
+
+
+def _as_times(times: Any) -> np.ndarray:
+    if times is None:
+        raise InputError("The method 'time' needs times, such as --times 0:100:201 or times=range(101).")
+    array = np.atleast_1d(as_array("times", times))
+    require_within("points on one axis", array.size, "Give fewer times.")
+    if array.ndim != 1 or not array.size or array[0] < 0 or array[-1] <= 0 or (np.diff(array) <= 0).any():
+        raise InputError("times must be a flat list that rises, from 0 or later to after 0.")
+    return array
+
+
+def _for_each(function: Any, start: Any, values: Any) -> Any:
+    return jax.vmap(function, -1, -1)(start, values)
+
+
+def _differentiate(
+    system: System, solver: Solver, method: str, times: np.ndarray, start: Any, values: Any
+) -> Any:
+    def twice(values: Any) -> tuple[Any, Any]:
+        states = _solve(system, solver, method, times, start, values) * system.scales(values[:, None])[:, 0]
+        return states, states
+
+    slopes, states = jax.jacfwd(twice, has_aux=True)(values)
+    found = jnp.concatenate([states[None], jnp.moveaxis(slopes, -1, 0)])
+    return jnp.where(jnp.isfinite(states).all(), found, jnp.nan)
+
+
+def _solve(system: System, solver: Solver, method: str, times: np.ndarray, start: Any, values: Any) -> Any:
+    """Shares at each time; not finite if the solver gave up.
+
+    Step control does not see derivatives, and from a start at rest it would take steps far too long for them.
+    So a pilot is solved beside the state: its response to nudging all the parameters by unequal shares.
+    """
+    nudge = values * np.random.default_rng(0).uniform(0.5, 1.5, len(values))
+
+    def rates(t: Any, both: Any, _: Any) -> Any:
+        def plain(state: Any, values: Any) -> Any:
+            return system.rates(t, state[:, None], values[:, None])[:, 0]
+
+        return jnp.stack(jax.jvp(plain, (both[0], values), (both[1], nudge)))
+
+    atol = np.full((2, system.size), solver.atol)
+    atol[0, system.infected] = _INFECTED_ATOL
+    solution = diffrax.diffeqsolve(
+        diffrax.ODETerm(rates),
+        getattr(diffrax, method)(),
+        t0=0.0,
+        t1=times[-1],
+        dt0=None,
+        y0=jnp.stack([start, jnp.zeros_like(start)]),
+        saveat=diffrax.SaveAt(ts=jnp.asarray(times)),
+        stepsize_controller=diffrax.PIDController(rtol=solver.rtol, atol=jnp.asarray(atol)),
+        adjoint=diffrax.ForwardMode(),
+        max_steps=solver.max_steps,
+        throw=False,
+    )
+    return solution.ys[:, 0]

@@ -1,0 +1,141 @@
+"""Elasticities d ln X / d ln p, by automatic differentiation and the implicit function theorem.
+
+The engine's reduced system leaves out one state of each conserved total and measures the rest as shares of
+it. So its Jacobian is regular, and a total that depends on a parameter is differentiated with the rest.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from threading import Event
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._attractors.engine import Engine
+from ..._attractors.findings import Classification
+from ..._batch.job import Arrays, Compute, Constant, Variable
+from ..._equilibria.reproduction import r0_at
+from ..._numerics.kernel import Kernel
+from ..._spec.equations import Equations
+from ..._spec.experiment import Plan
+from ..._spec.model import has_r0
+from ..._system.structure import NEXT_TO_NONE
+from ..._system.system import System
+from ..point_arrays import label_counts, point_results
+from ..study_job import StudyJob
+from ..variables import USUAL
+
+# The most numbers in one block of Jacobians.
+_BLOCK_SIZE = 2**21
+
+
+class ElasticityJob(StudyJob):
+    OUTPUTS = ("r0", "prevalence")
+
+    def __init__(self, plan: Plan, outputs: list[str]) -> None:
+        super().__init__(plan)
+        self.outputs, self.pairs_per_point = outputs, plan.starts.count
+        self.analysis = {"kind": "sensitivity", "method": "local", "of": outputs}
+        context = ["regime", "prevalence", *(["r0"] if has_r0(plan.model) and not plan.via else [])]
+        elasticities = {
+            f"elasticity_{name}": Variable("float64", {"long_name": f"d ln {name} / d ln p"}, ("parameter",))
+            for name in outputs
+        }
+        parameters = Constant(("parameter",), np.array(self.study.equations.names, object))
+        self.layout = self.lay_out(
+            {name: USUAL[name] for name in context} | elasticities, {"parameter": parameters}
+        )
+
+    def prepare(self, device: Any, cancel: Event) -> Compute:
+        elasticities = {name: _Elasticity(self.study.equations, name, device) for name in self.outputs}
+        return partial(self._compute, self.study.engine(device, cancel), elasticities)
+
+    def tally(self, arrays: Arrays) -> dict[str, int]:
+        return label_counts(arrays)
+
+    def _compute(self, engine: Engine, elasticities: dict[str, "_Elasticity"], points: Arrays) -> Arrays:
+        values = self.study.values(engine, points)
+        classification, scales = engine.classify(values, self.study.shares), engine.scales(values)
+        states = {
+            "r0": classification.equilibria.state[:, 0],
+            "prevalence": _highest_attractor(classification),
+        }
+        found = {
+            f"elasticity_{name}": at(states[name].T / scales, values) for name, at in elasticities.items()
+        }
+        return point_results(classification) | found | self.parameter_arrays(points, values)
+
+
+def _highest_attractor(classification: Classification) -> np.ndarray:
+    """The endemic equilibrium that gives each point its `prevalence`. NaN if that is the DFE or a cycle."""
+    found = classification.equilibria
+    gives = (found.stability > 0) & np.isclose(found.prevalence, classification.prevalence[:, None], 1e-6, 0)
+    gives[:, 0] = False
+    state = found.state[np.arange(len(gives)), gives.argmax(axis=1)]
+    return np.where(gives.any(axis=1)[:, None], state, np.nan)
+
+
+class _Elasticity:
+    """Of R0 at the DFE, or of prevalence at an endemic equilibrium."""
+
+    def __init__(self, equations: Equations, output: str, device: Any) -> None:
+        system = self._system = System(equations)
+        function, self._moving = _output_of(system, output)
+        room = _BLOCK_SIZE // (system.size * (system.size + len(equations.names)))
+        partials = partial(_partials, system, function, self._moving)
+        self._partials = Kernel(
+            f"elasticity/{output}", equations.digest, partials, device, max(min(room, 512), 1)
+        )
+
+    def __call__(self, shares: np.ndarray, values: np.ndarray) -> np.ndarray:
+        elasticity = np.full(values.shape, np.nan)
+        known, block = np.flatnonzero(np.isfinite(shares).all(axis=0)), self._partials.capacity
+        for at in (known[first : first + block] for first in range(0, len(known), block)):
+            output, partials = self._partials(shares[self._system.kept][:, at], values[:, at])
+            with np.errstate(all="ignore"):
+                slope = _total_derivative(np.moveaxis(partials, -1, 0), len(self._moving)).T
+                elasticity[:, at] = np.where(np.isfinite(slope) & (output > 0), slope / output, np.nan)
+        return elasticity
+
+
+def _output_of(system: System, output: str) -> tuple[Callable[[Any, Any], Any], np.ndarray]:
+    """The output as a function of state and parameters, and the states that follow the parameters."""
+    model = system.equations.model
+    if output == "prevalence":
+        return system.prevalence, np.arange(system.size)
+    if model.r0 is not None:
+        return lambda state, values: system.given_r0(values), np.arange(0)
+    if model.dfe is not None:
+        return lambda state, values: r0_at(system, system.given_dfe(values), values), np.arange(0)
+    return partial(r0_at, system), np.flatnonzero(~system.infected)
+
+
+def _partials(system: System, output: Callable[..., Any], moving: np.ndarray, state: Any, values: Any) -> Any:
+    """The output, and the Jacobian of (moving states' rates, output) by (moving states, ln parameters)."""
+    state = jnp.where(system.infected[:, None] & (state == 0), NEXT_TO_NONE**2, state)
+
+    def both(change: Any) -> Any:
+        moved = state.at[moving].add(change[: len(moving), None])
+        scaled = values * (1 + change[len(moving) :, None])
+        return jnp.concatenate([system.rates(0.0, moved, scaled)[moving], output(moved, scaled)[None]])
+
+    jacobian = jax.jacfwd(both)(jnp.zeros(len(moving) + len(values)))
+    return output(state, values), jnp.swapaxes(jacobian, 1, 2)
+
+
+def _total_derivative(partials: np.ndarray, size: int) -> np.ndarray:
+    """dX/dp = X_p - X_y F_y^-1 F_p, with points on the first axis."""
+    rates, by_state, by_parameter = partials[:, :size], partials[:, size, :size], partials[:, size, size:]
+    if not size:
+        return by_parameter
+    # Rows are brought to one size, since rates and states may both lie decades apart.
+    balanced = rates / abs(rates[..., :size]).max(axis=2, keepdims=True)
+    regular = np.isfinite(balanced).all(axis=(1, 2))
+    regular[regular] = np.linalg.matrix_rank(balanced[regular, :, :size]) == size
+    shift = np.full(rates[..., size:].shape, np.nan)
+    shift[regular] = -np.linalg.solve(balanced[regular, :, :size], balanced[regular, :, size:])
+    # On a line of equilibria the theorem is silent, but a parameter that disturbs none of them moves none.
+    undisturbed = (abs(rates[..., size:]) < NEXT_TO_NONE).all(axis=1, keepdims=True)
+    return by_parameter + np.einsum("ns,nsp->np", by_state, np.where(undisturbed, 0, shift))

@@ -1,0 +1,118 @@
+"""`sweep.simulate`: trajectories at given times."""
+
+import os
+import warnings
+from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
+from threading import Event
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .._attractors.engine import Engine
+from .._batch.devices import granted_cores
+from .._batch.room import require_memory
+from .._spec.equations import Equations
+from .._spec.errors import InputError
+from .._spec.limits import require_within
+from .._spec.loading import load_model
+from .._spec.model import Model
+from .._spec.parameter import as_array
+from .._spec.solver import as_solver
+from .._spec.starts import as_state_value, require_states
+from .broadcasting import Batch, parameter_rows, split_parameters
+
+_BLOCK = 8192
+
+
+def simulate(
+    model: Model | str | os.PathLike[str],
+    times: Any,
+    parameters: Mapping[str, Any] | None = None,
+    start: Mapping[str, Any] | None = None,
+    *,
+    solver: Mapping[str, Any] | None = None,
+) -> xr.Dataset:
+    """Integrate from time 0, and return a variable per state over `time`.
+
+    Args:
+        model: A `sweep.Model`, a built-in's name or a `.py` file. It may depend on `t`.
+        times: When to report the states. No step passes over one of them.
+        parameters: Values that differ from the defaults. `DataArray`s broadcast.
+        start: Every state's value at time 0. `DataArray`s broadcast. An array-valued state `S` has the
+            dimension `S_index`, here and in the result.
+        solver: Any of `method`, `rtol`, `atol`, `max_steps` and `precision`.
+    """
+    model, moments = load_model(model), _as_times(times)
+    fixed, varied = split_parameters(model, parameters)
+    equations, settings = Equations(model, fixed), as_solver(solver)
+    if settings.precision == "float64":
+        equations.warn_of_float32()
+    rows = _start_rows(equations, require_states("start", {} if start is None else start, model))
+    arrays = [*varied.values(), *(row for row in rows if isinstance(row, xr.DataArray))]
+    batch = Batch(arrays, ["time", *model.states, *(f"{name}_index" for name in model.states)])
+    size, fix = batch.count * len(moments) * len(rows), "Ask for fewer times or points."
+    require_within("simulated values", size, fix)
+    require_memory(8 * size, fix)
+    stops, order = np.unique(moments, return_inverse=True)
+    values, states = parameter_rows(model, batch, fixed | varied), np.array([batch.flat(row) for row in rows])
+    cancel = Event()
+    paths = _on_every_core(Engine(equations, settings, cancel=cancel), cancel, values, states, stops)
+    if not np.array_equal(stops, moments):
+        paths = paths[:, order]
+    if unfinished := int(np.isnan(paths[:, :, 0]).any(axis=1).sum()):
+        warnings.warn(
+            f"{unfinished} of {batch.count} trajectories turned non-finite or ran out of steps, "
+            'and are NaN from there on. If the model is sound, raise solver={"max_steps": ...}.',
+            stacklevel=2,
+        )
+    variables = {
+        name: batch.shaped(paths[..., own], "time", f"{name}_index")
+        if equations.shapes[name]
+        else batch.shaped(paths[..., own[0]], "time")
+        for name, own in equations.rows.items()
+    }
+    return xr.Dataset(variables, {**batch.coords, "time": moments}, {"model": model.name})
+
+
+def _as_times(times: Any) -> np.ndarray:
+    moments = np.atleast_1d(as_array("times", times))
+    if moments.ndim != 1 or not moments.size or moments.min() < 0:
+        raise InputError("times must be a flat list of one or more times, none before 0.")
+    return moments
+
+
+def _start_rows(equations: Equations, start: Mapping[str, Any]) -> list[Any]:
+    rows: list[Any] = []
+    for name, shape in equations.shapes.items():
+        value, numbers, index = start[name], as_state_value("start", name, start[name]), f"{name}_index"
+        if not isinstance(value, xr.DataArray):
+            if numbers.shape not in ((), shape):
+                wanted = f"an array of shape {shape}" if shape else "one number"
+                raise InputError(f"{name!r} in start must be {wanted}. To vary it, give a DataArray.")
+            rows += list(np.broadcast_to(numbers, shape).ravel())
+        elif shape and value.sizes.get(index) != shape[0]:
+            raise InputError(f"{name!r} in start needs a dimension {index!r} of length {shape[0]}.")
+        else:
+            rows += [value.isel({index: at}, drop=True) for at in range(shape[0])] if shape else [value]
+    return rows
+
+
+def _on_every_core(
+    engine: Engine, cancel: Event, values: np.ndarray, states: np.ndarray, times: np.ndarray
+) -> np.ndarray:
+    paths = np.empty((states.shape[1], len(times), len(states)))
+    on_cpu = engine.device.platform == "cpu"
+    size = _BLOCK if on_cpu else engine.kit.sizes.jobs
+
+    def fill(first: int) -> None:
+        part = slice(first, first + size)
+        paths[part] = engine.trajectories(values[:, part], states[:, part], times)
+
+    with ThreadPoolExecutor(granted_cores() if on_cpu else 1) as pool:
+        try:
+            list(pool.map(fill, range(0, len(paths), size)))
+        finally:
+            cancel.set()
+    return paths

@@ -1,0 +1,134 @@
+"""What every job over an experiment's space shares: its coordinates, attributes and identity."""
+
+import json
+import re
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._batch.devices import host_device
+from .._batch.job import Arrays, Constant, Fingerprint, Job, Layout, Variable
+from .._batch.ledger import GROUP
+from .._spec.errors import InputError
+from .._spec.experiment import Plan
+from .._spec.loading import builtin_names, load_model
+from .._spec.space import Grid
+from .fingerprint import fingerprint_of
+from .study import Study
+from .variables import NOT_AXES
+
+
+class StudyJob(Job):
+    # What is computed, as JSON values. Stores of different analyses never resume one another.
+    analysis: dict[str, Any]
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan, self.space, self.study = plan, plan.space, Study(plan, host_device())
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "study"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, study=Study(state["plan"], host_device()))
+
+    def identity(self) -> dict[str, Any]:
+        return {"analysis": self.analysis, "experiment": self.plan.describe()}
+
+    def fingerprint(self) -> Fingerprint:
+        return self._fingerprint
+
+    @cached_property
+    def _fingerprint(self) -> Fingerprint:
+        return fingerprint_of(self.study.equations)
+
+    def lay_out(
+        self,
+        variables: Mapping[str, Variable],
+        constants: Mapping[str, Constant],
+        conclusions: Mapping[str, Variable] | None = None,
+    ) -> Layout:
+        """The job's own arrays, joined by those that say where each point lies."""
+        results = {**variables, **(conclusions or {})}
+        known = {self._stored_name(name): self._coordinate(name) for name in self.space.coordinates}
+        found = {name: Variable("float64", self._parameter_attributes(name)) for name in self._found_later()}
+        on_points = [
+            name for name in (*known, *found) if name not in self.space.sizes and name != self.plan.via
+        ]
+        self._require_free({*results, *constants, *NOT_AXES, GROUP}, on_points)
+        return Layout(
+            {**variables, **found},
+            {**known, **constants},
+            self._attributes(),
+            tuple(on_points),
+            dict(conclusions or {}),
+        )
+
+    def parameter_arrays(self, points: Arrays, values: np.ndarray) -> Arrays:
+        """The parameters that are stored chunk by chunk: the sampled ones, and the one solved for."""
+        names = self.study.equations.names
+        return {
+            name: points[name] if name in points else values[names.index(name)]
+            for name in self._found_later()
+        }
+
+    def _found_later(self) -> list[str]:
+        sampled = [name for name in self.space.ranges if name not in self.space.coordinates]
+        return [*sampled, *filter(None, [self.plan.via])]
+
+    def _stored_name(self, name: str) -> str:
+        """A text column's heading may hold anything, but xarray splits a list of coordinates at spaces."""
+        return (
+            name
+            if name in self.space.ranges
+            else re.sub(r'[\s/\\:*?"<>|]+', "_", name).strip("._") or "label"
+        )
+
+    def _coordinate(self, name: str) -> Constant:
+        dimensions = (name,) if name in self.space.sizes else tuple(self.space.sizes)
+        attributes = self._parameter_attributes(name) if name in self.space.ranges else {"long_name": name}
+        return Constant(dimensions, self.space.coordinates[name], attributes)
+
+    def _parameter_attributes(self, name: str) -> dict[str, str]:
+        span = self.space.ranges.get(name)
+        scale = "log" if span and span.log else "linear"
+        if name == "r0" and self.plan.via:
+            return {"long_name": "basic reproduction number", "label": "$R_0$", "scale": scale}
+        parameter = self.plan.model.parameters[name]
+        return {"long_name": parameter.description or name, "label": parameter.label or name, "scale": scale}
+
+    def _require_free(self, taken: set[str], on_points: list[str]) -> None:
+        if not isinstance(self.space, Grid):
+            taken |= set(self.space.sizes)
+        for name in (*self.space.coordinates, *self._found_later()):
+            stored, is_parameter = self._stored_name(name), name in self.plan.model.parameters
+            what = f"parameter {name!r}" if is_parameter else f"column {name!r}"
+            fix = f"Rename it in the {'model' if is_parameter else 'table'}"
+            if stored in taken:
+                raise InputError(
+                    f"The {what} varies, so the store needs an array called {stored!r}, but it already uses "
+                    f"that name. {fix}, to {stored + '_value'!r} for example."
+                )
+            unusable = re.search(r"[/\\\x00]|^\.|^__|^zarr\.json$", stored) or len(stored.encode()) > 200
+            if unusable or (stored in on_points and re.search(r"\s", stored)):
+                raise InputError(
+                    f"The {what} cannot name an array in a store. {fix}: a short run of letters and digits."
+                )
+            taken.add(stored)
+
+    def _attributes(self) -> dict[str, Any]:
+        model, equations = self.plan.model, self.study.equations
+        texts = {
+            "parameter_labels": {
+                name: parameter.label or name for name, parameter in model.parameters.items()
+            },
+            "infected": [
+                label for label, is_in in zip(equations.labels, equations.infected, strict=True) if is_in
+            ],
+            "claim_descriptions": {claim.name: claim.description for claim in model.claims},
+        }
+        builtin = model.name in builtin_names() and load_model(model.name) is model
+        return {"model": model.name, "model_builtin": builtin} | {
+            name: json.dumps(v) for name, v in texts.items()
+        }

@@ -1,0 +1,1 @@
+"""Where trajectories end, and the regime that follows. No files, no xarray."""

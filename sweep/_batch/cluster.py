@@ -1,0 +1,186 @@
+"""Run chunks on Dask distributed. Dask schedules and retries; each worker writes its own chunks."""
+
+import pickle
+import queue
+import secrets
+import site
+import sys
+import sysconfig
+import threading
+from collections import OrderedDict
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from .. import __version__
+from .._spec.errors import InputError
+from .chunks import Chunks
+from .devices import device_name, pairs_at_once, worker_devices
+from .job import Arrays, Job
+from .pieces import compute_chunks
+from .progress import say
+from .store import Memory, Store
+from .workers import POLL_SECONDS
+
+_TASKS_PER_THREAD = 2
+_CONNECT_SECONDS = 20
+
+
+@contextmanager
+def connected(client: Any) -> Iterator[Any]:
+    """The caller's client, left open, or a new one for an address."""
+    if client is None or hasattr(client, "submit"):
+        yield client
+        return
+    if not isinstance(client, str) or not client:
+        raise InputError(f"client must be a distributed.Client or a scheduler's address, not {client!r}.")
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("A scheduler needs Dask: `pip install distributed` (the `cluster` extra).") from None
+    try:
+        own = Client(client, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"No Dask scheduler answers at {client} ({error}). Give the address that it printed, "
+            "such as tcp://HOST:8786."
+        ) from None
+    with own:
+        yield own
+
+
+def require_runnable(job: Job, client: Any, kind: str) -> None:
+    """Find what can be found before anything is written. Workers that join later check for themselves."""
+    pack(job)
+    if kind == "gpu":
+        client.run(_count_devices, kind)
+
+
+def run_on_cluster(
+    sink: Store | Memory, indices: Sequence[int], client: Any, kind: str
+) -> Generator[int | None, None, None]:
+    """Yields each chunk once it is written, and None while waiting. Closing it withdraws the tasks."""
+    token, path = secrets.token_hex(8), sink.path if isinstance(sink, Store) else None
+    # A task and not scattered data, so that Dask can make it again when a worker is lost.
+    parcel = client.submit(bytes, pack((sink.job, sink.chunks, path, kind)), key=f"sweep-job-{token}")
+    waiting = list(reversed(indices))
+    running: dict[Any, int] = {}
+    finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
+    if not client.nthreads():
+        say("Waiting for the cluster's first worker.")
+    try:
+        while waiting or running:
+            # Asked each time, since workers come and go.
+            window = _TASKS_PER_THREAD * max(1, sum(client.nthreads().values())) if finished.empty() else 0
+            while waiting and len(running) < window:
+                index = waiting.pop()
+                task = client.submit(
+                    _run_chunk, token, __version__, parcel, index, key=(f"sweep-{token}", index)
+                )
+                running[task] = index
+                task.add_done_callback(finished.put)
+            yield _collect(sink, running, finished)
+    finally:
+        if client.status == "running":
+            client.cancel([*running, parcel])
+
+
+def _collect(sink: Store | Memory, running: dict[Any, int], finished: queue.SimpleQueue[Any]) -> int | None:
+    from concurrent.futures import CancelledError
+
+    from distributed import KilledWorker
+
+    try:
+        task = finished.get(timeout=5 * POLL_SECONDS)
+    except queue.Empty:
+        return None
+    index = running.pop(task)
+    try:
+        result = task.result()
+    except (KilledWorker, CancelledError) as error:
+        raise OSError(
+            f"The cluster gave up on chunk {index}: {error}\nFinished chunks are kept. "
+            "Look in the workers' logs, then run the same command again."
+        ) from None
+    if result is not None:
+        sink.write(index, *result)
+    return index
+
+
+def pack(value: Any) -> bytes:
+    """A pickle that carries the user's own modules with it, since workers may not see their files."""
+    import cloudpickle
+
+    known = cloudpickle.list_registry_pickle_by_value()
+    own = [module for module in _user_modules() if module.__name__ not in known]
+    for module in own:
+        cloudpickle.register_pickle_by_value(module)
+    try:
+        return bytes(cloudpickle.dumps(value))
+    except (TypeError, pickle.PicklingError) as error:
+        raise InputError(
+            f"The model cannot be sent to the workers: {error}. Let it refer only to numbers and arrays."
+        ) from None
+    finally:
+        for module in own:
+            cloudpickle.unregister_pickle_by_value(module)
+
+
+def _user_modules() -> set[ModuleType]:
+    folders = [*map(sysconfig.get_path, ("stdlib", "platstdlib")), *site.getsitepackages()]
+    installed = tuple(str(Path(folder)) for folder in folders)
+    modules = set()
+    for name, module in list(sys.modules.items()):
+        names = vars(module) if isinstance(module, ModuleType) else {}
+        file = str(names.get("__file__"))
+        library = file.startswith(installed) or "site-packages" in file or name.partition(".")[0] == "sweep"
+        if file.endswith(".py") and not library and names.get("__name__") == name:
+            modules.add(module)
+    return modules
+
+
+def _count_devices(kind: str) -> int:
+    return len(worker_devices(kind))
+
+
+class _Unpacked:
+    """A job made ready on a worker, and kept from task to task."""
+
+    def __init__(self, parcel: bytes) -> None:
+        import jax
+
+        # Or the model's float64 constants would arrive as float32.
+        with jax.enable_x64(True):
+            job, chunks, path, kind = pickle.loads(parcel)
+        self.job: Job = job
+        self.chunks: Chunks = chunks
+        if path is not None and not (path / "zarr.json").is_file():
+            raise InputError(
+                f"A worker cannot see {path}. Put the store on a file system that every node shares."
+            )
+        self.store = path and Store(path, job, chunks)
+        # dask-cuda lists each worker's own GPU first.
+        self.device = worker_devices(kind)[0]
+        self.compute = job.prepare(self.device, threading.Event())
+
+
+_unpacked: OrderedDict[str, _Unpacked] = OrderedDict()
+_unpacking = threading.Lock()
+
+
+def _run_chunk(token: str, version: str, parcel: bytes, index: int) -> tuple[Arrays, str] | None:
+    if version != __version__:
+        raise InputError(f"A worker has sweep {__version__}, not {version}. Install one version everywhere.")
+    with _unpacking:
+        ready = _unpacked.pop(token) if token in _unpacked else _Unpacked(parcel)
+        _unpacked[token] = ready
+        while len(_unpacked) > 4:
+            _unpacked.popitem(last=False)
+    pairs, name = pairs_at_once(ready.device), device_name(ready.device)
+    (arrays,) = compute_chunks(ready.job, ready.compute, ready.chunks, [index], pairs, threading.Event())
+    if ready.store is None:
+        return arrays, name
+    ready.store.write(index, arrays, name)
+    return None

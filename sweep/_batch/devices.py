@@ -1,0 +1,74 @@
+"""The workers that this process may run: one per GPU, or one per granted core."""
+
+import math
+import os
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from .._spec.errors import InputError, require_known
+from .progress import counted
+
+KINDS = ("auto", "cpu", "gpu")
+_CPU_PAIRS = 2**17
+_GPU_PAIRS = 2**22
+# A generous allowance for a pair's share of the engine's arrays. The engine halves its block if it is short.
+_GPU_BYTES_PER_PAIR = 4096
+
+
+def worker_devices(kind: str) -> list[Any]:
+    """A device for each worker. The cores share one."""
+    import jax
+
+    require_known("device", [kind], KINDS)
+    if kind != "cpu":
+        try:
+            return list(jax.local_devices(backend="gpu"))
+        except RuntimeError:
+            if kind == "gpu":
+                raise InputError(
+                    "JAX finds no GPU. Install its CUDA support with `pip install 'jax[cuda12]'` "
+                    "(the `cuda` extra), and check `nvidia-smi`, CUDA_VISIBLE_DEVICES and JAX_PLATFORMS. "
+                    "Or use --device cpu."
+                ) from None
+    hosts = list(jax.local_devices(backend="cpu"))
+    return hosts if len(hosts) > 1 else hosts * granted_cores()
+
+
+def host_device() -> Any:
+    """For small checks, which should take no GPU's memory. None if JAX is confined to the GPUs."""
+    import jax
+
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return None
+
+
+def granted_cores() -> int:
+    limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
+    # Not every Slurm site binds a job to its cores, and a container's quota never does.
+    with suppress(KeyError, ValueError):
+        limits.append(int(os.environ.get("SLURM_CPUS_PER_TASK") or os.environ["SLURM_CPUS_ON_NODE"]))
+    with suppress(OSError, ValueError):
+        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
+        limits.append(math.ceil(int(quota) / int(period)))
+    return max(1, min(limits))
+
+
+def pairs_at_once(device: Any) -> int:
+    """How much to hand a device in one call."""
+    if device.platform == "cpu":
+        return _CPU_PAIRS
+    memory = device.memory_stats() or {}
+    free = memory.get("bytes_limit", math.inf) - memory.get("bytes_in_use", 0)
+    return int(max(2**12, min(_GPU_PAIRS * _GPU_BYTES_PER_PAIR, free) // _GPU_BYTES_PER_PAIR))
+
+
+def device_name(device: Any) -> str:
+    return "cpu" if device.platform == "cpu" else f"gpu ({device.device_kind})"
+
+
+def describe_workers(devices: list[Any]) -> str:
+    several = len(set(devices)) > 1 or devices[0].platform != "cpu"
+    return f"{device_name(devices[0])}, {counted(len(devices), 'device' if several else 'core')}"

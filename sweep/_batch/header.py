@@ -1,0 +1,121 @@
+"""Read what a store says of itself, and refuse one that belongs to other work."""
+
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._spec.errors import InputError
+from .chunks import Chunks
+from .job import Fingerprint, Job
+from .ledger import GROUP
+from .template import FORMAT
+
+_ABSENT = "absent"
+
+
+@dataclass(frozen=True)
+class Header:
+    attributes: dict[str, Any]
+    # The arrays' names, and the ledger's.
+    members: frozenset[str]
+    sizes: dict[str, int]
+    chunks: Chunks
+    pairs_per_point: int
+
+
+def read_header(path: Path) -> Header | None:
+    """None if `path` is not a store that sweep wrote. A copy made by xarray is not: it has no ledger."""
+    try:
+        root = json.loads((path / "zarr.json").read_bytes())
+        attributes, members = root["attributes"], root["consolidated_metadata"]["metadata"]
+        if attributes["sweep_format"] > FORMAT:
+            raise InputError(
+                f"{path} has store format {attributes['sweep_format']}, and this version of sweep "
+                f"reads up to {FORMAT}. Upgrade sweep."
+            )
+        plan = members[GROUP]["attributes"]
+        chunks = Chunks(tuple(plan["sizes"].values()), tuple(plan["block"]))
+        return Header(attributes, frozenset(members), plan["sizes"], chunks, plan["pairs_per_point"])
+    except InputError:
+        raise
+    except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError):
+        return None
+
+
+def require_same(path: Path, header: Header, job: Job) -> None:
+    differences = _experiment_differences(header, job)
+    change = None if differences else _model_change(header, job.fingerprint())
+    if not differences and not change:
+        return
+    more = f"; and {len(differences) - 5} more" if len(differences) > 5 else ""
+    cause = change or f"holds a different experiment: {'; '.join(differences[:5])}{more}"
+    raise InputError(
+        f"{path} {cause}. It was left as it is. Choose another store, or replace it with --overwrite."
+    )
+
+
+def _experiment_differences(header: Header, job: Job) -> list[str]:
+    wanted = json.loads(json.dumps(job.identity()))
+    stored = {name: json.loads(header.attributes.get(name, "null")) for name in wanted}
+    differences = [
+        difference
+        for name in wanted
+        for difference in _differences("" if name == "experiment" else name, stored[name], wanted[name])
+    ]
+    layout = job.layout
+    members = {*layout.variables, *layout.constants, *layout.conclusions, GROUP}
+    if not differences and list(header.sizes.items()) != list(job.space.sizes.items()):
+        return [f"the axes are {_brief(header.sizes)} there and {_brief(job.space.sizes)} here"]
+    if not differences and (missing := members - header.members):
+        return [f"it has no {', '.join(sorted(missing))}"]
+    return differences
+
+
+def _differences(where: str, stored: Any, wanted: Any) -> Iterator[str]:
+    if isinstance(stored, dict) and isinstance(wanted, dict):
+        for key in stored | wanted:
+            yield from _differences(
+                f"{where}.{key}".lstrip("."), stored.get(key, _ABSENT), wanted.get(key, _ABSENT)
+            )
+    elif (
+        isinstance(stored, list)
+        and isinstance(wanted, list)
+        and len(stored) == len(wanted)
+        and stored != wanted
+    ):
+        for at, pair in enumerate(zip(stored, wanted, strict=True)):
+            yield from _differences(f"{where}[{at}]", *pair)
+    elif stored != wanted:
+        yield f"{where} is {_brief(stored)} there and {_brief(wanted)} here"
+
+
+def _brief(value: Any) -> str:
+    text = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+    return text if len(text) <= 70 else f"{text[:67]}..."
+
+
+def _model_change(header: Header, now: Fingerprint) -> str | None:
+    then = Fingerprint(**json.loads(header.attributes["fingerprint"]))
+    if changed := changed_functions(then, now):
+        return f"was computed with different model equations (changed: {', '.join(changed[:8])})"
+    edited = [name for name, digest in then.digests.items() if now.digests.get(name, digest) != digest]
+    if edited and then.compiler == now.compiler:
+        return f"was computed before the model's {' and '.join(edited)} were edited"
+    return None
+
+
+def changed_functions(then: Fingerprint, now: Fingerprint) -> list[str]:
+    names = then.samples | now.samples
+    return [name for name in names if not _close(then.samples.get(name), now.samples.get(name))]
+
+
+def _close(then: list[float] | None, now: list[float] | None) -> bool:
+    if then is None or now is None or len(then) != len(now):
+        return False
+    # Against the largest sample, since one where the terms nearly cancel has few good digits.
+    size = np.abs(np.nan_to_num(then, posinf=0, neginf=0)).max(initial=0)
+    return bool(np.allclose(then, now, rtol=1e-10, atol=1e-13 * size, equal_nan=True))

@@ -1,0 +1,94 @@
+"""What the batch layer runs: a function of the points of a space, and the arrays it fills."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from threading import Event
+from typing import Any
+
+import numpy as np
+
+from .._spec.space import Space
+
+Arrays = dict[str, np.ndarray]
+# From each varying quantity's values at N points to arrays of shape (*before, N, *after).
+Compute = Callable[[Arrays], Arrays]
+
+
+@dataclass(frozen=True)
+class Variable:
+    """An array over `before`, the space's dimensions and `after`. Until written it reads as NaN, or 0."""
+
+    dtype: str
+    attributes: Mapping[str, Any] = field(default_factory=dict)
+    before: tuple[str, ...] = ()
+    after: tuple[str, ...] = ()
+
+    @property
+    def blank(self) -> float:
+        return np.nan if np.dtype(self.dtype).kind == "f" else 0
+
+
+@dataclass(frozen=True)
+class Constant:
+    """An array that is whole from the start, such as a coordinate. Text has dtype `object`."""
+
+    dimensions: tuple[str, ...]
+    values: np.ndarray
+    attributes: Mapping[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A store's contents. Each dimension in a `before` or `after` takes its length from a constant."""
+
+    # The first marks a point as done, so it is written last.
+    variables: dict[str, Variable]
+    constants: dict[str, Constant]
+    attributes: dict[str, Any]
+    # Variables and constants that are coordinates without being dimensions.
+    coordinates: tuple[str, ...] = ()
+    # Arrays over `before` and `after` alone, which `Job.conclude` fills once every chunk is done.
+    conclusions: dict[str, Variable] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Fingerprint:
+    """Tells whether a model's equations have changed."""
+
+    # Exact, but comparable only under one `compiler`.
+    digests: dict[str, str]
+    compiler: str
+    # Each function's results at fixed points: comparable anywhere, to a tolerance.
+    samples: dict[str, list[float]]
+
+
+class Job(ABC):
+    """Run by `sweep._batch.runner.run_job`. For Dask it must survive cloudpickle."""
+
+    space: Space
+    layout: Layout
+    # The work at one point, which sets the size of chunks.
+    pairs_per_point: int = 1
+
+    @abstractmethod
+    def identity(self) -> dict[str, Any]:
+        """JSON values, each kept as text in an attribute. A store whose own differ is not resumed."""
+
+    @abstractmethod
+    def fingerprint(self) -> Fingerprint: ...
+
+    @abstractmethod
+    def prepare(self, device: Any, cancel: Event) -> Compute:
+        """Called once per device. Several threads then call the result, on a bounded number of points.
+
+        It returns every variable of the layout. Other arrays, points first, go to `tally` alone.
+        """
+
+    def tally(self, arrays: Arrays) -> dict[str, int]:
+        """One chunk's counts, which are summed for the closing summary and `sweep status`."""
+        return {}
+
+    def conclude(self, read: Callable[[str], np.ndarray]) -> Arrays:
+        """The layout's conclusions. `read(name)` gives a whole variable."""
+        return {}

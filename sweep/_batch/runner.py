@@ -1,0 +1,124 @@
+"""Run a job: whatever chunks its store lacks, here or on a cluster."""
+
+import os
+import signal
+import threading
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import closing, contextmanager
+from functools import partial
+from typing import Any
+
+from .._spec.errors import InputError, require_known
+from .chunks import as_shard, bytes_per_point
+from .cluster import connected, require_runnable, run_on_cluster
+from .creation import as_store_path, create_or_open
+from .devices import KINDS, describe_workers, device_name, worker_devices
+from .job import Job
+from .progress import Progress, counted, duration, say
+from .room import require_disk
+from .status import describe
+from .store import Memory, Store, explaining_a_full_disk
+from .workers import Crew
+
+Work = Generator[int | None, None, None]
+HOW_TO_GO_ON = "Run the same command again, without --overwrite, to go on."
+
+
+class Stopped(KeyboardInterrupt):
+    """Ctrl-C or SIGTERM ended a run. The message says what was kept."""
+
+
+def run_job(
+    job: Job,
+    store: str | os.PathLike[str] | None = None,
+    *,
+    device: str = "auto",
+    shard: str | tuple[int, int] | None = None,
+    client: Any = None,
+    overwrite: bool = False,
+) -> Store | Memory:
+    first, stride = as_shard(shard)
+    _require_compatible(store, shard, overwrite)
+    require_known("device", [device], KINDS)
+    path = None if store is None else as_store_path(store)
+    with connected(client) as cluster, explaining_a_full_disk(path):
+        run_chunks, name, place = _choose_workers(job, cluster, device)
+        sink = (
+            Store(path, job, create_or_open(path, job, name, overwrite).chunks) if path else Memory(job, name)
+        )
+        mine = range(first, len(sink.chunks), stride)
+        if missing := sink.missing(mine):
+            _follow(run_chunks(sink, missing), sink, missing, len(mine), place)
+        else:
+            say("Nothing to do." if shard is None else f"Nothing to do in shard {first}/{stride}.")
+        status = sink.status()
+        if status.complete:
+            sink.conclude()
+    say("\n".join(describe(status)))
+    return sink
+
+
+def _require_compatible(store: Any, shard: Any, overwrite: bool) -> None:
+    if shard is not None and store is None:
+        raise InputError("A shard fills part of a store, so it needs one. Pass store=.")
+    if shard is not None and overwrite:
+        raise InputError(
+            "--overwrite cannot go with --shard: the jobs would erase each other's work. Remove the store."
+        )
+
+
+def _choose_workers(job: Job, cluster: Any, kind: str) -> tuple[Callable[..., Work], str, str]:
+    """What runs the chunks, its name for the store, and a description for the log."""
+    if cluster is None:
+        devices = worker_devices(kind)
+        return Crew(job, devices).run, device_name(devices[0]), describe_workers(devices)
+    require_runnable(job, cluster, kind)
+    place = f"the Dask cluster at {cluster.scheduler.address}"
+    return partial(run_on_cluster, client=cluster, kind=kind), "dask", place
+
+
+def _follow(
+    work: Work,
+    sink: Store | Memory,
+    missing: Sequence[int],
+    mine: int,
+    place: str,
+) -> None:
+    job, points = sink.job, sum(map(sink.chunks.points, missing))
+    pairs, resumed = points * job.pairs_per_point, len(missing) < mine
+    if resumed and isinstance(sink, Store):
+        require_disk(sink.path, points * bytes_per_point(job), resuming=True)
+        say(f"Resuming: {mine - len(missing):,} of {counted(mine, 'chunk')} already done.")
+    say(f"Running {counted(pairs, 'pair')} in {counted(len(missing), 'chunk')} on {place}.")
+    with _noting_signals() as signalled, closing(Progress(pairs)) as progress, closing(work):
+        for index in work:
+            progress.advance(0 if index is None else sink.chunks.points(index) * job.pairs_per_point)
+            if signalled:
+                break
+    if signalled:
+        status = sink.status()
+        kept = (
+            f"Stopped with {status.chunks_done:,} of {counted(status.chunks, 'chunk')} kept. {HOW_TO_GO_ON}"
+        )
+        raise Stopped(
+            kept if isinstance(sink, Store) else "Stopped. Pass store= to keep a run's finished chunks."
+        )
+    seconds = progress.seconds
+    say(f"Computed {counted(pairs, 'pair')} in {duration(seconds)} ({pairs / seconds:,.0f} pairs/s).")
+
+
+@contextmanager
+def _noting_signals() -> Iterator[list[int]]:
+    """Signals are noted, not raised: Python drops an exception that lands in one of JAX's GC callbacks."""
+    noted: list[int] = []
+    previous = {}
+    if threading.current_thread() is threading.main_thread():
+        for number in (signal.SIGINT, signal.SIGTERM):
+            # A handler of the caller's own stays in charge.
+            if signal.getsignal(number) in (signal.SIG_DFL, signal.default_int_handler):
+                previous[number] = signal.signal(number, lambda received, _: noted.append(received))
+    try:
+        yield noted
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler)

@@ -1,0 +1,82 @@
+"""The `sweep` command: arguments and printing.
+
+Each command's module has `add_arguments(parser)` and `execute(arguments)`, which returns the exit status.
+Only `execute` imports the libraries, so that help is instant.
+"""
+
+import argparse
+import gc
+import sys
+from collections.abc import Sequence
+from contextlib import suppress
+from importlib import import_module
+from typing import Any
+
+from .. import __version__
+from .._hook import when_imported
+from .._spec.errors import InputError, suggestion
+
+_COMMANDS = {
+    "run": "map an experiment's regimes into a store, or resume",
+    "status": "report a store's progress and regimes",
+    "check": "test a model's claims",
+    "sensitivity": "find which parameters matter",
+    "plot": "draw a store",
+    "models": "list the models and bundled experiments, or describe one",
+    "slurm": "print an sbatch script for a job array",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if argv is None else argv)
+    try:
+        arguments = _parser(words[0] if words else None).parse_args(words)
+        return int(arguments.execute(arguments) or 0)
+    except InputError as error:
+        print(f"sweep: {error}", file=sys.stderr)
+        return 2
+    except BrokenPipeError:
+        return 1
+    except OSError as error:
+        print(f"sweep: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("sweep: interrupted.", file=sys.stderr)
+        return 1
+
+
+def command() -> int:
+    """The installed command. It owns its process, so it may change global settings, as a library may not."""
+    # Imports and tracing make many objects and little garbage.
+    gc.set_threshold(50_000)
+    when_imported("jax", _compute_in_the_calling_thread)
+    status = main()
+    # Everything is written. Collecting JAX's objects one by one would take most of a second.
+    gc.freeze()
+    return status
+
+
+def _compute_in_the_calling_thread(jax: Any) -> None:
+    # Each worker waits for its kernel anyway, and handing it to another thread only adds delay.
+    with suppress(AttributeError):
+        jax.config.update("jax_cpu_enable_async_dispatch", False)
+
+
+def _parser(chosen: str | None) -> argparse.ArgumentParser:
+    if chosen and not chosen.startswith("-") and chosen not in _COMMANDS:
+        raise InputError(f"Unknown command {chosen!r}. {suggestion(chosen, _COMMANDS)}")
+    parser = argparse.ArgumentParser(
+        prog="sweep",
+        description="Map where an epidemic dies out, persists, or depends on how it starts.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"sweep {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for name, purpose in _COMMANDS.items():
+        # No abbreviations: a flag added later would change what one means.
+        command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        if name == chosen:
+            module = import_module(f".{name}", __name__)
+            module.add_arguments(command)
+            command.set_defaults(execute=module.execute)
+    return parser

@@ -1,0 +1,48 @@
+"""`sweep slurm`."""
+
+import argparse
+from pathlib import Path
+
+from .run import add_experiment_argument
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_experiment_argument(parser)
+    parser.add_argument(
+        "-o",
+        "--output",
+        dest="store",
+        metavar="STORE",
+        required=True,
+        help="the store, on a shared file system",
+    )
+    parser.add_argument(
+        "--shards", type=int, metavar="N", required=True, help="the number of jobs in the array"
+    )
+    parser.add_argument("--gpus", type=int, metavar="N", default=0, help="GPUs per job (default: none)")
+    parser.add_argument("--cpus", type=int, metavar="N", default=2, help="cores per job (default: 2)")
+    parser.add_argument("--mem", metavar="SIZE", default="4G", help="memory per job (default: 4G)")
+    parser.add_argument("--time", default="01:00:00", help="time limit per job (default: 01:00:00)")
+    parser.add_argument("--partition", metavar="NAME", help="the partition to queue in")
+    parser.add_argument("--account", metavar="NAME", help="the account to charge")
+
+
+def execute(arguments: argparse.Namespace) -> int:
+    from .._analyses.run import RegimeJob
+    from .._batch.creation import as_store_path, preview
+    from .._batch.progress import counted, say
+    from .._batch.slurm import Resources, sbatch_script
+    from .._spec.experiment import load_plan
+
+    file, store = Path(arguments.experiment).expanduser(), as_store_path(arguments.store)
+    resources = Resources(
+        arguments.gpus, arguments.cpus, arguments.time, arguments.mem, arguments.partition, arguments.account
+    )
+    experiment = str(file.absolute()) if file.is_file() else arguments.experiment
+    script = sbatch_script(experiment, store, arguments.shards, resources)
+    # A mistake is better found now than after hours in the queue.
+    chunks = len(preview(store, RegimeJob(load_plan(arguments.experiment))))
+    if arguments.shards > chunks:
+        say(f"sweep: the store has {counted(chunks, 'chunk')}, so some shards will have nothing to do.")
+    print(script, end="")
+    return 0

@@ -1,0 +1,1 @@
+"""Finding equilibria, their stability and R0. No trajectories."""

@@ -1,0 +1,1 @@
+"""Small linear algebra, steppers, the integration loop, compiling and its cache. No epidemics."""

@@ -1,0 +1,1 @@
+"""The xarray accessor, export and plots."""

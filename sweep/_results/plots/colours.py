@@ -1,0 +1,99 @@
+"""Colours: Okabe and Ito's colour-blind-safe set for names, and scales for numbers."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib import colormaps
+from matplotlib.artist import Artist
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import AsinhNorm, BoundaryNorm, Colormap, ListedColormap, Normalize
+from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
+
+from ..._analyses.stored import meanings
+from .canvas import Canvas
+from .text import literal
+
+NAMED = {
+    "pending": "#FFFFFF",
+    "dfe": "#56B4E9",
+    "endemic": "#D55E00",
+    "bistable": "#F0E442",
+    "multi_endemic": "#CC79A7",
+    "oscillatory": "#009E73",
+    "oscillating": "#009E73",
+    "undecided": "#999999",
+    "failed": "#000000",
+}
+LINES = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+NO_VALUE = "#C8C8C8"
+
+_WORDS = {"dfe": "dies out (DFE)", "multi_endemic": "multi-endemic"}
+_SIGNED = ("elasticity_", "prcc_", "equilibrium_growth")
+
+
+@dataclass(frozen=True)
+class Colouring:
+    cmap: Colormap
+    norm: Normalize
+    # For codes, which have a legend in place of a colour bar.
+    names: dict[int, str] = field(default_factory=dict)
+    bar: dict[str, Any] = field(default_factory=dict)
+
+    def explain(self, canvas: Canvas, values: np.ndarray, label: str) -> dict[str, Artist]:
+        """Add the colour bar, if there is one, and give the legend's entries."""
+        if self.names:
+            present = [name for code, name in self.names.items() if (values == code).any()]
+            return {words(name): swatch(NAMED.get(name, NO_VALUE)) for name in present}
+        canvas.colorbar(ScalarMappable(self.norm, self.cmap), label, **self.bar).minorticks_off()
+        return {} if np.isfinite(values).all() else {"no value": swatch(NO_VALUE)}
+
+
+def words(name: str) -> str:
+    return _WORDS.get(name) or literal(name)
+
+
+def swatch(colour: str) -> Patch:
+    return Patch(facecolor=colour, edgecolor="0.3", linewidth=0.5)
+
+
+def line_style(at: int) -> dict[str, Any]:
+    return {"color": LINES[at % len(LINES)], "linestyle": ("-", "--", ":", "-.")[at // len(LINES) % 4]}
+
+
+def colouring(array: xr.DataArray, values: np.ndarray) -> Colouring:
+    if names := dict(sorted(meanings(array).items())):
+        colours = ListedColormap([NAMED.get(name, NO_VALUE) for name in names.values()])
+        return Colouring(colours, BoundaryNorm(np.array([*names, max(names) + 1]) - 0.5, len(names)), names)
+    finite = values[np.isfinite(values)].astype(float)
+    if str(array.name).startswith(_SIGNED):
+        return _diverging(finite)
+    low, high = (finite.min(), finite.max()) if finite.size else (0, 1)
+    viridis = colormaps["viridis"].with_extremes(bad=NO_VALUE)
+    if high - low <= 12 and (finite == finite.round()).all():
+        steps = np.arange(low, high + 2) - 0.5
+        bar = {"ticks": steps[1:] - 0.5}
+        return Colouring(viridis.resampled(len(steps) - 1), BoundaryNorm(steps, len(steps) - 1), bar=bar)
+    return Colouring(viridis, Normalize(low, high if high > low else low + 1))
+
+
+def _diverging(finite: np.ndarray) -> Colouring:
+    """Centred on zero. Values blow up at a fold, so it ends at a percentile and is compressed if wide."""
+    sizes = abs(finite[finite != 0])
+    limit = float(np.percentile(sizes, 98)) if sizes.size else 1.0
+    if sizes.size and sizes.max() < 1.5 * limit:
+        limit = float(sizes.max())
+    colours = colormaps["RdBu_r"].with_extremes(bad=NO_VALUE)
+    bar: dict[str, Any] = {"extend": "both" if (sizes > limit).any() else "neither", "format": "{x:g}"}
+    typical = float(np.percentile(sizes, 60)) if sizes.size else limit
+    if limit <= 4 * typical:
+        return Colouring(
+            colours, Normalize(-limit, limit), bar=bar | {"ticks": MaxNLocator(6, symmetric=True)}
+        )
+    width = max(typical, limit / 100)
+    rungs = np.outer(10.0 ** (np.floor(np.log10(width)) + np.arange(-1, 4)), (1, 3)).ravel()
+    rungs = rungs[(rungs >= 0.6 * width) & (rungs <= limit)]
+    norm = AsinhNorm(width, vmin=-limit, vmax=limit)
+    return Colouring(colours, norm, bar=bar | {"ticks": [*-rungs[::-1], 0, *rungs]})

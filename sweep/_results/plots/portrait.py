@@ -1,0 +1,64 @@
+"""One point's equilibria, and the plane of two states on which they are drawn."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+
+from ..._analyses.rebuilt import ModelLike, Rebuilt
+from ..._spec.errors import InputError, require_known
+from .text import heading
+
+_MARKS = {
+    1: ("stable equilibrium", "black"),
+    -1: ("unstable equilibrium", "white"),
+    0: ("marginal equilibrium", "0.6"),
+}
+
+
+class Portrait:
+    def __init__(self, dataset: xr.Dataset, model: ModelLike) -> None:
+        self.rebuilt = Rebuilt(dataset, model)
+        self.engine, self.equations = self.rebuilt.engine, self.rebuilt.equations
+        self.values = self.rebuilt.point()
+        self.scale = self.engine.scales(self.values)[:, 0]
+        self.equilibria = self.engine.equilibria(self.values)
+        # As shares of each state's scale.
+        self.dfe = np.nan_to_num(self.equilibria.state[0, 0] / self.scale)
+
+    @property
+    def title(self) -> str:
+        text, r0 = heading(self.rebuilt.dataset), self.equilibria.r0[0]
+        return f"{text} ($R_0$ = {r0:.4g})".strip() if np.isfinite(r0) and not self.rebuilt.via else text
+
+    def row(self, label: str) -> int:
+        require_known("state", [label], self.equations.labels)
+        return self.equations.labels.index(label)
+
+    def plane(self, x: str | None, y: str | None, preferred: np.ndarray) -> tuple[int, int]:
+        """The rows of two states. By default y is infected, and x the uninfected one most `preferred`."""
+        if len(self.scale) < 2:
+            raise InputError("The model has one state, so it has no plane. Draw its series instead.")
+        given = [self.row(label) for label in (x, y) if label is not None]
+        if len(set(given)) < len(given):
+            raise InputError(f"x and y are both {x!r}. Choose two different states.")
+        infected = self.equations.infected
+        spare = [row for row in range(len(infected)) if row not in given]
+        up = given[-1] if y is not None else max(spare, key=lambda row: infected[row])
+        if x is not None:
+            return given[0], up
+        return max(
+            (row for row in spare if row != up), key=lambda row: (not infected[row], preferred[row])
+        ), up
+
+    def mark_equilibria(self, ax: Axes, rows: tuple[int, int]) -> dict[str, Artist]:
+        entries: dict[str, Artist] = {}
+        style: dict[str, Any] = {"markeredgecolor": "black", "markersize": 7, "clip_on": False, "zorder": 4}
+        states = self.equilibria.state[0][:, rows]
+        for stability, (label, fill) in _MARKS.items():
+            chosen = states[(self.equilibria.stability[0] == stability) & np.isfinite(states).all(axis=1)]
+            if len(chosen):
+                entries[label] = ax.plot(*chosen.T, "o", color=fill, label=label, **style)[0]
+        return entries

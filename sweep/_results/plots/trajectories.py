@@ -1,0 +1,152 @@
+"""Phase portraits and time series at one point."""
+
+import jax
+import numpy as np
+import xarray as xr
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ..._analyses.rebuilt import ModelLike
+from ..._spec.errors import InputError, as_number
+from ..._spec.labels import Outcome
+from .canvas import Canvas
+from .colours import LINES, NAMED, line_style, words
+from .portrait import Portrait
+from .text import literal
+
+_MOST_STARTS = 64
+_TIMES = 1200
+
+
+def draw_phase(
+    dataset: xr.Dataset,
+    canvas: Canvas,
+    x: str | None = None,
+    y: str | None = None,
+    until: float | None = None,
+    model: ModelLike = None,
+) -> Figure:
+    portrait = Portrait(dataset, model)
+    rows = portrait.plane(x, y, preferred=portrait.dfe)
+    _, paths = _follow(portrait, until, settled=0.002)
+    (ax,) = canvas.panels()
+    entries: dict[str, Artist] = {}
+    curves = paths[:, :, rows]
+    extent = np.array([np.ptp(values[np.isfinite(values)]) or 1.0 for values in curves.T])
+    for curve, (label, colour) in zip(curves, _fates(dataset, len(paths)), strict=True):
+        entries[label] = ax.plot(*curve.T, color=colour, linewidth=1, marker=".", markevery=[0])[0]
+        _arrow(ax, curve, extent, colour)
+    entries = dict(sorted(entries.items())) | portrait.mark_equilibria(ax, rows)
+    across, up = (literal(portrait.equations.labels[row]) for row in rows)
+    canvas.label(across, up)
+    canvas.title(portrait.title)
+    canvas.legend(entries)
+    return canvas.figure
+
+
+def draw_series(
+    dataset: xr.Dataset,
+    canvas: Canvas,
+    y: str | None = None,
+    until: float | None = None,
+    model: ModelLike = None,
+) -> Figure:
+    portrait = Portrait(dataset, model)
+    row = None if y is None else portrait.row(y)
+    times, paths = _follow(portrait, until, settled=0.01)
+    (ax,) = canvas.panels(size=(6.8, 4.4))
+    entries: dict[str, Artist] = {}
+    if row is None and len(paths) == 1 and paths.shape[2] <= 2 * len(LINES):
+        for at, label in enumerate(portrait.equations.labels):
+            entries[literal(label)] = ax.plot(times, paths[0, :, at], **line_style(at))[0]
+        canvas.label("time", "state")
+    else:
+        curves = _prevalence(portrait, paths) if row is None else paths[:, :, row]
+        for curve, (label, colour) in zip(curves, _fates(dataset, len(paths)), strict=True):
+            entries[label] = ax.plot(times, curve, color=colour, linewidth=1)[0]
+        canvas.label("time", literal(y or "prevalence"))
+    ax.margins(x=0)
+    canvas.title(portrait.title)
+    canvas.legend(entries)
+    return canvas.figure
+
+
+def _follow(portrait: Portrait, until: float | None, settled: float) -> tuple[np.ndarray, np.ndarray]:
+    """Times, and states by start and time. Without `until`, they end once every path has `settled`."""
+    if until is not None and as_number("until", until) <= 0:
+        raise InputError(f"until must be a positive time, not {until!r}.")
+    starts = portrait.rebuilt.shares(portrait.scale)[:, :_MOST_STARTS] * portrait.scale[:, None]
+    values = np.repeat(portrait.values, starts.shape[1], axis=1)
+
+    def paths(end: float) -> tuple[np.ndarray, np.ndarray]:
+        # Denser early on, where the fast transients are.
+        times = np.union1d(np.linspace(0, end, _TIMES), np.geomspace(end * 1e-10, end * 0.0999, _TIMES))
+        return times, portrait.engine.trajectories(values, starts, times)
+
+    if until is not None:
+        return paths(until)
+    times, states = paths(_horizon(portrait))
+    span = np.nan_to_num(np.fmax.reduce(states, axis=(0, 1)) - np.fmin.reduce(states, axis=(0, 1)))
+    moving = (abs(states - states[:, -1:]) > settled * span + 1e-9 * portrait.scale).any(axis=(0, 2))
+    end = 1.2 * times[moving].max(initial=0)
+    return paths(end) if 0 < end < times[-1] else (times, states)
+
+
+def _horizon(portrait: Portrait) -> float:
+    """Long enough for the slowest equilibrium to draw a path in, or for a cycle to go round several times."""
+    leading = portrait.engine.eigenvalues(portrait.values, portrait.equilibria)[0]
+    rates = abs(leading[np.isfinite(leading)])
+    if not (rates > 0).any():
+        return _horizon_from_speed(portrait)
+    leading = leading[:, 0][np.isfinite(leading[:, 0])]
+    spirals = leading[(leading.real > 0) & (leading.imag != 0)]
+    if spirals.size and not portrait.equilibria.n_stable_endemic[0]:
+        return float(24 * np.pi / abs(spirals.imag).min())
+    # A marginal equilibrium has no time scale of its own.
+    slowest = abs(leading.real)[abs(leading.real) > 1e-7 * rates.max()]
+    return float(20 / slowest.min() if slowest.size else 200 / rates[rates > 1e-7 * rates.max()].min())
+
+
+def _horizon_from_speed(portrait: Portrait) -> float:
+    """Where no equilibrium has a Jacobian: a multiple of the time the slowest state takes to move."""
+    equations, starts = portrait.equations, portrait.rebuilt.shares(portrait.scale) * portrait.scale[:, None]
+    with jax.enable_x64(True):
+        values = tuple(jax.numpy.asarray(portrait.values[:, 0]))
+        rates = jax.vmap(lambda state: equations.rates(0.0, equations.split(state), values))(starts.T)
+    speeds = (
+        abs(np.column_stack([np.asarray(rate).reshape(starts.shape[1], -1) for rate in rates]))
+        / portrait.scale
+    )
+    speeds = speeds.max(axis=0)
+    if not (speeds > 0).any():
+        raise InputError("Nothing moves from these starts, so there is no time scale. Give one with `until`.")
+    return float(20 / speeds[speeds > 0].min())
+
+
+def _prevalence(portrait: Portrait, paths: np.ndarray) -> np.ndarray:
+    equations = portrait.equations
+    with jax.enable_x64(True):
+        values = tuple(jax.numpy.asarray(portrait.values[:, 0]))
+        return np.asarray(
+            jax.vmap(jax.vmap(lambda state: equations.prevalence(equations.split(state), values)))(paths)
+        )
+
+
+def _fates(dataset: xr.Dataset, count: int) -> list[tuple[str, str]]:
+    """Each start's legend entry and colour, from its stored outcome."""
+    codes = np.nan_to_num(dataset["outcome"].values.ravel()) if "outcome" in dataset else np.zeros(0)
+    if "start_state" not in dataset or len(codes) < count:
+        codes = np.zeros(count)
+    names = [Outcome(int(code)).name for code in codes[:count]]
+    darker = NAMED | {"dfe": LINES[0]}
+    return [("trajectory", "0.25") if name == "pending" else (words(name), darker[name]) for name in names]
+
+
+def _arrow(ax: Axes, curve: np.ndarray, extent: np.ndarray, colour: str) -> None:
+    """An arrowhead a little way along the curve."""
+    travelled = np.cumsum(np.nan_to_num(np.hypot(*(np.diff(curve, axis=0) / extent).T)))
+    if travelled[-1] > 0.05:
+        at = int(np.searchsorted(travelled, min(0.4 * travelled[-1], 0.15)))
+        style = {"arrowstyle": "-|>", "color": colour, "shrinkA": 0, "shrinkB": 0, "linewidth": 0}
+        ax.annotate("", tuple(curve[at + 1]), tuple(curve[at]), arrowprops=style | {"mutation_scale": 14})

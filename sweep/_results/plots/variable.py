@@ -1,0 +1,97 @@
+"""Choose the picture that suits a stored variable."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from ..._analyses.stored import (
+    free_axes,
+    is_global_index,
+    is_numeric,
+    main_variable,
+    meanings,
+    names_in,
+    require_points,
+    variable,
+)
+from ..._spec.errors import InputError, require_known
+from .canvas import Canvas
+from .curves import draw_along, draw_in_time
+from .indices import draw_indices
+from .plane import draw_planes
+from .scatter import draw_scatter
+
+
+def draw_variable(
+    dataset: xr.Dataset,
+    canvas: Canvas,
+    var: str | None = None,
+    x: str | None = None,
+    y: str | None = None,
+    claim: str | None = None,
+) -> Figure:
+    name = main_variable(dataset) if var is None else var
+    array = variable(dataset, name)
+    require_points(array)
+    if not is_numeric(array):
+        raise InputError(f"{name!r} holds text. Draw a variable of numbers: {', '.join(names_in(dataset))}.")
+    if x is not None and x == y:
+        raise InputError(f"x and y are both {x!r}. Choose two different ones.")
+    if claim is not None:
+        dataset = _with_claim(dataset, claim)
+    if "time" in array.dims:
+        _require_unused("curves in time", x=x, y=y, claim=claim)
+        draw_in_time(dataset, canvas, name)
+    elif name.startswith(("sobol_", "prcc_", "elasticity_")) and not free_axes(array):
+        _require_unused("a table of indices", x=x, y=y, claim=claim)
+        draw_indices(dataset, canvas, [name] if var else _indices(dataset))
+    elif "point" in array.dims:
+        draw_scatter(dataset, canvas, name, x, y, claim is not None)
+    else:
+        _draw_on_grid(dataset, canvas, name, x, y, claim is not None)
+    return canvas.figure
+
+
+def _draw_on_grid(
+    dataset: xr.Dataset, canvas: Canvas, name: str, x: str | None, y: str | None, claimed: bool
+) -> None:
+    axes = [axis for axis in free_axes(dataset[name]) if is_numeric(dataset[axis])]
+    if not axes:
+        raise InputError(
+            f"{name!r} varies along no axis here, so it has no map. Leave an axis unselected, "
+            "or draw this one point's dynamics: --kind phase, series or basins."
+        )
+    require_known("axis", filter(None, (x, y)), axes)
+    longest = sorted((axis for axis in axes if axis not in (x, y)), key=lambda axis: -dataset.sizes[axis])
+    spare = sorted(longest[: (x is None) + (y is None)], key=axes.index)
+    if x is None and not spare:
+        raise InputError(f"The one axis, {y!r}, runs along x. Leave out y.")
+    x = x or spare.pop(0)
+    y = y or next(iter(spare), None)
+    if y or claimed or meanings(dataset[name]):
+        draw_planes(dataset, canvas, name, x, y, claimed)
+    else:
+        draw_along(dataset, canvas, name, x)
+
+
+def _with_claim(dataset: xr.Dataset, claim: str) -> xr.Dataset:
+    if not {"claim", "claim_applies", "claim_violated"} <= set(dataset.variables):
+        raise InputError(
+            "The store holds no claims. They come from `sweep run` on a model that has some, "
+            "unless [store] drops claim_applies or claim_violated."
+        )
+    claims = np.atleast_1d(dataset["claim"].values).tolist()
+    require_known("claim", [claim], claims)
+    return dataset.isel(claim=claims.index(claim), missing_dims="ignore")
+
+
+def _indices(dataset: xr.Dataset) -> list[str]:
+    names = [name for name in names_in(dataset) if is_global_index(name) or name.startswith("elasticity_")]
+    estimates = [name for name in names if not name.endswith(("_low", "_high"))] or names
+    return sorted(estimates, key=lambda name: (name.replace("_first", "").replace("_total", ""), name))
+
+
+def _require_unused(picture: str, **options: str | None) -> None:
+    for option, value in options.items():
+        if value is not None:
+            raise InputError(f"{option} has no meaning for {picture}. Leave it out.")

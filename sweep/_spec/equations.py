@@ -1,0 +1,234 @@
+"""A model's functions at one point, with their results checked and put in one form.
+
+`parts` is a tuple with an array per state; `values` has a number per sweepable parameter.
+"""
+
+import hashlib
+import math
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Literal
+from jax.interpreters.partial_eval import dce_jaxpr
+
+from .blame import blaming, locate, refuse
+from .domain import Box, Simplex
+from .errors import InputError, suggestion
+from .model import Model, scalar_names, state_shapes
+from .record import Record
+
+Parts = tuple[Any, ...]
+
+
+class Equations:
+    def __init__(self, model: Model, fixed: Mapping[str, Any]) -> None:
+        self.model = model
+        self.names = scalar_names(model)
+        self.shapes = state_shapes(model)
+        self._arrays = {name: fixed[name] for name in model.parameters if name not in self.names}
+        owners = np.array([name for name, shape in self.shapes.items() for _ in range(math.prod(shape))])
+        self.rows = {name: np.flatnonzero(owners == name) for name in self.shapes}
+        self.labels = [
+            f"{name}[{at}]" if shape else name
+            for name, shape in self.shapes.items()
+            for at in range(math.prod(shape))
+        ]
+        self.infected = np.isin(owners, model.infected)
+        with jax.enable_x64(True):
+            self._inspect()
+
+    def y(self, parts: Sequence[Any]) -> Record:
+        return Record("state", self.shapes, parts)
+
+    def p(self, values: Sequence[Any]) -> Record:
+        dtype = values[0].dtype if len(values) else None
+        merged = dict(zip(self.names, values, strict=True))
+        merged |= {name: jnp.asarray(array, dtype) for name, array in self._arrays.items()}
+        return Record("parameter", self.model.parameters, (merged[name] for name in self.model.parameters))
+
+    def split(self, state: Any) -> Parts:
+        """From an array whose first axis runs over `labels`."""
+        return tuple(
+            state[rows[0] : rows[-1] + 1] if self.shapes[name] else state[rows[0]]
+            for name, rows in self.rows.items()
+        )
+
+    def rates(self, t: Any, parts: Parts, values: Parts) -> Parts:
+        return self._per_state(self.model.rhs, (t, self.y(parts), self.p(values)), list(self.shapes), True)
+
+    def new_infections(self, parts: Parts, values: Parts) -> Parts:
+        assert self.model.new_infections is not None
+        arguments = (0.0, self.y(parts), self.p(values))
+        return self._per_state(self.model.new_infections, arguments, self.model.infected, False)
+
+    def given_dfe(self, values: Parts) -> Parts:
+        assert self.model.dfe is not None
+        return self._per_state(self.model.dfe, (self.p(values),), list(self.shapes), False)
+
+    def given_r0(self, values: Parts) -> Any:
+        assert self.model.r0 is not None
+        return one_value(self.model.r0, self.p(values))
+
+    def prevalence(self, parts: Parts, values: Parts) -> Any:
+        y = self.y(parts)
+        if self.model.prevalence is None:
+            return sum(jnp.sum(y[name]) for name in self.model.infected)
+        return one_value(self.model.prevalence, y, self.p(values))
+
+    def jumps(self, values: Parts) -> Any:
+        """The times at which the equations jump, in any order."""
+        if self.model.jumps is None:
+            return jnp.zeros(0)
+        with blaming(self.model.jumps):
+            times = jax.tree.leaves(self.model.jumps(self.p(values)))
+            return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(jnp.asarray(time, float)) for time in times)])
+
+    def scales(self, values: Parts) -> Parts:
+        """Each state's total or highest start."""
+        scale = {}
+        for part in self.model.domain:
+            for name in part.states:
+                size = self._total(part, values) if isinstance(part, Simplex) else part.bounds[name][1]
+                if np.shape(size) not in ((), self.shapes[name]):
+                    raise InputError(
+                        f"The domain gives {name!r} a size of shape {np.shape(size)}, "
+                        f"but the state has shape {self.shapes[name]}. Make them agree."
+                    )
+                scale[name] = size
+        return tuple(scale[name] for name in self.shapes)
+
+    @cached_property
+    def simplices(self) -> list[np.ndarray]:
+        """The rows that share each total."""
+        groups: list[np.ndarray] = []
+        for part in self.model.domain:
+            if isinstance(part, Simplex):
+                rows = [self.rows[name] for name in part.states]
+                with jax.enable_x64(True):
+                    total = jax.eval_shape(lambda values, part=part: self._total(part, values), self._values)
+                groups += list(np.transpose(rows)) if total.shape else [np.sort(np.concatenate(rows))]
+        return groups
+
+    @cached_property
+    def lowest(self) -> np.ndarray:
+        """Each row's lowest start, as a share of its scale."""
+        lowest = np.zeros(len(self.labels))
+        for part in self.model.domain:
+            if isinstance(part, Box):
+                for name, (low, high) in part.bounds.items():
+                    lowest[self.rows[name]] = np.divide(low, high)
+        return lowest
+
+    @property
+    def _values(self) -> Parts:
+        return (jax.ShapeDtypeStruct((), np.float64),) * len(self.names)
+
+    def _total(self, simplex: Simplex, values: Parts) -> Any:
+        if not callable(simplex.total):
+            return simplex.total
+        with blaming(simplex.total):
+            return jnp.asarray(simplex.total(self.p(values)))
+
+    def _per_state(
+        self, function: Callable[..., Any], arguments: Parts, names: Sequence[str], complete: bool
+    ) -> Parts:
+        with blaming(function):
+            result = function(*arguments)
+        given = result if isinstance(result, Mapping) else self._by_position(function, result, names)
+        for name in given:
+            if name not in names:
+                raise refuse(
+                    function, f"It returns {name!r}, which has no place here. {suggestion(name, names)}", name
+                )
+        if complete and (missing := [name for name in names if name not in given]):
+            raise refuse(
+                function, f"It returns no rate for {', '.join(map(repr, missing))}. Add one for each state."
+            )
+        return tuple(self._shaped(function, name, given.get(name, 0.0)) for name in self.shapes)
+
+    def _by_position(self, function: Callable[..., Any], result: Any, names: Sequence[str]) -> dict[str, Any]:
+        if hasattr(result, "shape"):
+            flat = jnp.ravel(result)
+            for order in (names, list(self.shapes)):
+                ends = np.cumsum([len(self.rows[name]) for name in order])
+                if flat.size == ends[-1]:
+                    pieces = dict(zip(order, jnp.split(flat, ends[:-1]), strict=True))
+                    return {name: pieces[name] for name in names}
+        elif isinstance(result, list | tuple | Record):
+            for order in (names, list(self.shapes)):
+                if len(result) == len(order):
+                    return {name: result[list(order).index(name)] for name in names}
+        raise refuse(
+            function,
+            f"It must return a value for each of {', '.join(names)}: a dict, or a tuple in that order.",
+        )
+
+    def _shaped(self, function: Callable[..., Any], name: str, value: Any) -> Any:
+        with blaming(function):
+            array = jnp.asarray(value)
+        shape = self.shapes[name]
+        if array.size == math.prod(shape):
+            return array.reshape(shape)
+        if array.ndim == 0:
+            return jnp.broadcast_to(array, shape)
+        raise refuse(function, f"It returns shape {array.shape} for {name!r}, whose shape is {shape}.", name)
+
+    def _everything(self, t: Any, parts: Parts, values: Parts) -> list[Any]:
+        model = self.model
+        return [
+            self.rates(t, parts, values),
+            self.scales(values),
+            self.prevalence(parts, values),
+            model.new_infections and self.new_infections(parts, values),
+            model.dfe and self.given_dfe(values),
+            model.r0 and self.given_r0(values),
+            model.jumps and self.jumps(values),
+        ]
+
+    def _inspect(self) -> None:
+        """Trace everything once, so that a broken model is caught before any work."""
+        parts = tuple(jax.ShapeDtypeStruct(shape, np.float64) for shape in self.shapes.values())
+        traced = jax.jit(self._everything, keep_unused=True).trace(
+            jax.ShapeDtypeStruct((), np.float64), parts, self._values
+        )
+        jaxpr = traced.jaxpr.jaxpr
+        self.uses_time = bool(dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1][0])
+        program = traced.lower(lowering_platforms=("cpu",)).as_text()
+        self.has_float32 = "f32>" in program
+        layout = (self.labels, self.infected.tolist(), self.names, [rows.tolist() for rows in self.simplices])
+        digest = hashlib.sha256(f"{program}{layout}{self.lowest.tolist()}".encode())
+        # From jax 0.12 a large captured array is an argument of the program, and so not in its text.
+        for constant in _constants(traced.jaxpr):
+            digest.update(np.asarray(constant).tobytes())
+        self.digest = digest.hexdigest()
+
+    def warn_of_float32(self) -> None:
+        if self.has_float32:
+            warnings.warn(
+                f"{locate(self.model.rhs)}\nThe model uses a float32 constant, good to 7 digits only, in a "
+                "float64 run. Make it with numpy.array, or inside the function.",
+                stacklevel=2,
+            )
+
+
+def _constants(program: Any) -> Iterator[Any]:
+    """The arrays that a jaxpr captures, at any depth."""
+    yield from getattr(program, "consts", ())
+    for step in program.eqns:
+        yield from (given.val for given in step.invars if isinstance(given, Literal))
+        for inner in jax.tree.leaves(step.params):
+            if hasattr(inner, "eqns"):
+                yield from _constants(inner)
+
+
+def one_value(function: Callable[..., Any], *arguments: Any) -> Any:
+    with blaming(function):
+        value = jnp.asarray(function(*arguments))
+    if value.size != 1:
+        raise refuse(function, f"It must return one value, not an array of shape {value.shape}.")
+    return value.reshape(())

@@ -1,0 +1,40 @@
+"""Run a user's Python file, and take a model from it."""
+
+import dataclasses
+import hashlib
+import sys
+from pathlib import Path
+from types import ModuleType
+
+import jax
+
+from .blame import blaming
+from .errors import InputError
+from .model import Model
+
+
+def model_from_file(path: Path, name: str) -> Model:
+    module = _execute(path.resolve())
+    models = {key: value for key, value in vars(module).items() if isinstance(value, Model)}
+    if name not in models:
+        hint = f"It has {', '.join(models)}: write '{path.name}:{next(iter(models))}'." if models else ""
+        raise InputError(
+            f"{path} has no sweep.Model called {name!r}. {hint or 'Add `model = sweep.Model(...)`.'}"
+        )
+    model = models[name]
+    return model if model.name else dataclasses.replace(model, name=path.stem if name == "model" else name)
+
+
+def _execute(path: Path) -> ModuleType:
+    # A private module name, so that a file called models.py or numpy.py shadows nothing.
+    module = ModuleType(f"_sweep_model_{hashlib.sha256(bytes(path)).hexdigest()[:12]}")
+    module.__file__ = str(path)
+    sys.modules[module.__name__] = module
+    sys.path.append(str(path.parent))
+    try:
+        with blaming(path), jax.enable_x64(True):
+            # Not imported: cached bytecode would miss an edit made within the same second.
+            exec(compile(path.read_bytes(), str(path), "exec"), vars(module))
+    finally:
+        sys.path.remove(str(path.parent))
+    return module

@@ -1,1 +1,0 @@
-"""Regime maps, claims, sensitivity, plots and the xarray accessor."""

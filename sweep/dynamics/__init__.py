@@ -1,1 +1,0 @@
-"""The mathematics, arrays in and arrays out. Lanes are always the last axis."""

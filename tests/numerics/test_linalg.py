@@ -1,0 +1,57 @@
+"""The lane-wise linear algebra against NumPy's."""
+
+import jax
+import numpy as np
+import pytest
+
+from sweep._equilibria.reproduction import _spectral_radius
+from sweep._equilibria.stability import _square_until_clear
+from sweep._numerics import linalg
+
+SIZES = [1, 3, 11]
+
+
+def lanewise(function, *matrices):
+    with jax.enable_x64(True):
+        results = jax.jit(function)(*(np.moveaxis(matrix, 0, -1) for matrix in matrices))
+    return jax.tree.map(lambda x: np.moveaxis(np.asarray(x), -1, 0), results)
+
+
+@pytest.mark.parametrize("size", SIZES)
+def test_solve_pivots(size):
+    matrices, right = np.random.default_rng(size).normal(size=(2, 50, size, size))
+    if size > 1:
+        matrices[:, 0, 0] = 0
+    np.testing.assert_allclose(
+        lanewise(linalg.solve, matrices, right), np.linalg.solve(matrices, right), atol=1e-8
+    )
+
+
+@pytest.mark.parametrize("size", SIZES)
+def test_cholesky(size):
+    half = np.random.default_rng(size).normal(size=(50, size, size + 2))
+    matrices = half @ half.mT
+    np.testing.assert_allclose(
+        lanewise(linalg.cholesky, matrices), np.linalg.cholesky(matrices).mT, atol=1e-10
+    )
+
+
+def test_spectral_radius_of_reducible_periodic_and_zero_matrices():
+    random = np.random.default_rng(0)
+    matrices = 10 ** random.uniform(-4, 4, (300, 3, 3)) * (random.random((300, 3, 3)) < 0.4)
+    expected = abs(np.linalg.eigvals(matrices)).max(axis=1)
+    np.testing.assert_allclose(lanewise(_spectral_radius, matrices), expected, rtol=1e-9, atol=1e-12)
+
+
+@pytest.mark.parametrize("size", SIZES[1:])
+def test_stability_agrees_with_the_eigenvalues(size):
+    random = np.random.default_rng(size)
+    matrices = random.normal(size=(200, size, size))
+    growth = random.choice([-1, 1], 200) * 10 ** random.uniform(-7, 0, 200)
+    growth[:10] = 0
+    matrices += (growth - np.linalg.eigvals(matrices).real.max(axis=1))[:, None, None] * np.eye(size)
+    stability, _, lyapunov = lanewise(_square_until_clear, matrices)
+    np.testing.assert_array_equal(stability, -np.sign(growth))
+    clear = growth < -1e-3
+    residual = matrices.mT @ lyapunov + lyapunov @ matrices + np.eye(size)
+    assert abs(residual[clear]).max() < 1e-2

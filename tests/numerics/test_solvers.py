@@ -1,0 +1,44 @@
+"""The unrolled solvers, under diffrax's own `diffeqsolve`."""
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from sweep._numerics.solvers import Explicit, Implicit
+from sweep._spec.solver import EXPLICIT, IMPLICIT
+
+TERM = diffrax.ODETerm(lambda t, y, args: jnp.stack([y[0] * jnp.cos(t), -(y[1] ** 2)]))
+
+
+@pytest.fixture(autouse=True)
+def strict():
+    with jax.enable_x64(True), jax.numpy_dtype_promotion("strict"):
+        yield
+
+
+def error_of_one_step(solver, size):
+    start = jnp.ones(2)
+    slope = solver.init(TERM, 0.0, size, start, None)
+    end = solver.step(TERM, 0.0, size, start, None, slope, False)[0]
+    return np.linalg.norm(end - np.array([np.exp(np.sin(size)), 1 / (1 + size)]))
+
+
+@pytest.mark.parametrize("method", EXPLICIT + IMPLICIT)
+def test_order_of_convergence(method):
+    solver = Implicit(method) if method in IMPLICIT else Explicit(method)
+    # Long enough, for the highest order, that rounding is not the error.
+    size = 0.12 if method == "Dopri8" else 0.02
+    observed = np.log2(error_of_one_step(solver, size) / error_of_one_step(solver, size / 2)) - 1
+    assert observed > solver.order(TERM) - 0.7
+
+
+def test_it_takes_the_same_steps_as_the_stock_solver():
+    controller = diffrax.PIDController(rtol=1e-6, atol=1e-9)
+    ours, stock = (
+        diffrax.diffeqsolve(TERM, solver, 0.0, 10.0, 0.01, jnp.ones(2), stepsize_controller=controller)
+        for solver in (Explicit("Tsit5"), diffrax.Tsit5())
+    )
+    assert ours.stats["num_steps"] == stock.stats["num_steps"]
+    np.testing.assert_allclose(ours.ys, stock.ys, rtol=1e-10)
