@@ -2,7 +2,8 @@
 
 import difflib
 import math
-from collections.abc import Iterable, Mapping
+import unicodedata
+from collections.abc import Collection, Iterable, Mapping
 from numbers import Integral, Real
 from typing import Any
 
@@ -17,6 +18,27 @@ def suggestion(name: object, valid: Iterable[str]) -> str:
     nearest = difflib.get_close_matches(str(name).lower(), choices, n=1, cutoff=0.5)
     listing = f"Choose from: {', '.join(valid)}." if choices else "There are none to choose from."
     return f"Did you mean {choices[nearest[0]]!r}? {listing}" if nearest else listing
+
+
+def spellings(name: str, declared: Iterable[str]) -> list[str]:
+    """The declared names that Python reads as `name`: in code, but not in strings, a micro sign is a mu."""
+    folded = unicodedata.normalize("NFKC", name)
+    return [other for other in declared if unicodedata.normalize("NFKC", other) == folded]
+
+
+def as_declared(name: Any, declared: Collection[str]) -> Any:
+    """The model's own spelling of `name`, if it has just one."""
+    if not isinstance(name, str) or name in declared:
+        return name
+    alike = spellings(name, declared)
+    return alike[0] if len(alike) == 1 else name
+
+
+def with_declared_keys(table: Any, declared: Collection[str]) -> Any:
+    if not isinstance(table, Mapping):
+        return table
+    renamed = {as_declared(name, declared): value for name, value in table.items()}
+    return renamed if len(renamed) == len(table) else table
 
 
 def require_known(kind: str, names: Iterable[Any], valid: Iterable[str]) -> None:

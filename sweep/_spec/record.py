@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-from .errors import suggestion
+from .errors import as_declared, spellings, suggestion
 
 
 @jax.tree_util.register_pytree_node_class
@@ -18,14 +18,22 @@ class Record:
         self._kind, self._names, self._values = kind, tuple(names), tuple(values)
 
     def __getattr__(self, name: str) -> Any:
-        if name.startswith("_"):
+        # Copying and unpickling ask for these before the slots are filled.
+        if name in self.__slots__ or (name.startswith("__") and name.endswith("__")):
             raise AttributeError(name)
-        if name not in self._names:
-            raise AttributeError(f"there is no {self._kind} {name!r}. {suggestion(name, self._names)}")
-        return self._values[self._names.index(name)]
+        if len(alike := spellings(name, self._names)) > 1:
+            raise AttributeError(
+                f"Python reads the {self._kind}s {' and '.join(map(repr, alike))} as one name. "
+                f"Rename one, or write {'y' if self._kind == 'state' else 'p'}[{alike[0]!r}]."
+            )
+        return self[name]
 
     def __getitem__(self, key: Any) -> Any:
-        return self.__getattr__(key) if isinstance(key, str) else self._values[key]
+        if not isinstance(key, str):
+            return self._values[key]
+        if (name := as_declared(key, self._names)) not in self._names:
+            raise AttributeError(f"there is no {self._kind} {key!r}. {suggestion(key, self._names)}")
+        return self._values[self._names.index(name)]
 
     def __iter__(self) -> Iterator[Any]:
         return iter(self._values)
