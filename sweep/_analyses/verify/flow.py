@@ -1,0 +1,98 @@
+"""Trajectories by LSODA, in logarithms, so that no trough is too deep to come back from."""
+
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Float
+from scipy.integrate import LSODA
+from scipy.special import expit
+
+from .field import ABSENT, Field, State, States
+
+Logs = Float[np.ndarray, "*sample present"]
+
+# Below this logarithm, products of states would soon underflow.
+_DEEP = -120.0
+# A state this many e-folds below another is nothing beside it.
+_NEGLIGIBLE = 40.0
+# The nearest that a share is let come to its ceiling, as a logit. Beyond it 1 - x is mostly rounding.
+_NEAREST = 16.0
+_RESTARTS = 20
+
+
+class Flow:
+    """The flow on the face that a start lies in.
+
+    Each state that is present has as its coordinate the logarithm of its share of its scale, or its logit if
+    it has a ceiling.
+    """
+
+    def __init__(self, field: Field, start: State) -> None:
+        self.field = field
+        self.support = field.kept if (start > 0)[field.kept].all() else field.closure(start > 0)
+        self.rows = np.flatnonzero(self.support)
+        self._capped = np.flatnonzero((np.isfinite(field.ceiling) & (start < field.ceiling))[self.rows])
+        self._scale = field.scale[self.rows]
+        self._scale[self._capped] = field.ceiling[self.rows[self._capped]]
+        self._absent = ABSENT * field.scale
+        self.start = self.logs(np.where(start > 0, start, 1e-14 * field.scale))
+
+    def logs(self, state: State) -> Logs:
+        shares = state[self.rows] / self._scale
+        logs = np.log(shares)
+        logs[self._capped] -= np.log1p(-shares[self._capped])
+        return logs
+
+    def states(self, logs: Logs) -> States:
+        shares = np.exp(np.maximum(logs, np.log(ABSENT)))
+        shares[..., self._capped] = expit(logs[..., self._capped])
+        states = np.zeros((*logs.shape[:-1], len(self.support)))
+        states[..., self.rows] = shares * self._scale
+        return self.field.on_face(states, self.support)
+
+    def velocity(self, time: float, logs: Logs) -> Logs:
+        if min(logs.tolist()) < _DEEP:
+            logs = _without_gaps(logs)
+        shares = np.exp(np.minimum(logs, 80))
+        if capped := len(self._capped):
+            shares[self._capped] = expit(np.minimum(logs[self._capped], _NEAREST))
+        state = self._absent.copy()
+        state[self.rows] = shares * self._scale
+        for rows in self.field.simplices:
+            state[rows] *= self.field.scale[rows[0]] / state[rows].sum()
+        velocity = (self.field.rates(state) / state)[self.rows]
+        if capped:
+            velocity[self._capped] /= 1 - shares[self._capped]
+        return velocity
+
+    def steps(self, tolerance: float) -> Iterator[tuple[float, Logs]]:
+        """The solver's steps, for as long as it can make them."""
+        origin, logs = 0.0, self.start
+        # The long steps of a trough can end in an outbreak too sudden for LSODA to recover from.
+        for _ in range(_RESTARTS):
+            speed = abs(self.velocity(origin, logs)).max()
+            if not np.isfinite(speed):
+                return
+            first = 1e-4 / max(speed, 1e-4)
+            solver = LSODA(self.velocity, 0, logs, 1e200, first_step=first, rtol=1e-12, atol=tolerance)
+            elapsed = 0.0
+            while solver.step() is None and solver.t > elapsed and abs(solver.y.sum()) < 1e13:
+                elapsed, logs = solver.t, solver.y
+                yield origin + elapsed, logs
+            origin += elapsed
+
+
+def quietly() -> warnings.catch_warnings:
+    """Overflow and failed steps are expected far from an answer, and the results are checked for them."""
+    return warnings.catch_warnings(action="ignore")
+
+
+def _without_gaps(logs: Logs) -> Logs:
+    """Lift the tiny states, keeping every ratio that matters. Their rates per head stay the same."""
+    lifted, above, lift = logs.tolist(), 0.0, 0.0
+    for value, at in sorted(zip(lifted, range(len(lifted)), strict=True), reverse=True):
+        if value < 0:
+            lift += max(above - value - _NEGLIGIBLE, 0)
+            lifted[at], above = value + lift, value
+    return np.array(lifted)
