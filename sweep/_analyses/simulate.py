@@ -9,17 +9,18 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from jaxtyping import Float
 
 from .._attractors.engine import Engine
 from .._batch.devices import granted_cores
 from .._batch.room import require_memory
 from .._spec.equations import Equations
-from .._spec.errors import InputError
+from .._spec.errors import InputError, as_table
 from .._spec.limits import require_within
 from .._spec.loading import load_model
 from .._spec.model import Model
 from .._spec.parameter import as_array
-from .._spec.solver import as_solver
+from .._spec.solver import Solver, as_solver
 from .._spec.starts import as_state_value, require_states
 from .broadcasting import Batch, parameter_rows, split_parameters
 
@@ -37,31 +38,36 @@ def simulate(
     """Integrate from time 0, and return a variable per state over `time`.
 
     Args:
-        model: A `sweep.Model`, a built-in's name or a `.py` file. It may depend on `t`.
+        model: A `sweep.Model`, a built-in's name, a `.py` file or an SBML file. It may depend on `t`.
         times: When to report the states. No step passes over one of them.
         parameters: Values that differ from the defaults. `DataArray`s broadcast.
         start: Every state's value at time 0. `DataArray`s broadcast. An array-valued state `S` has the
-            dimension `S_index`, here and in the result.
+            dimension `S_index`, here and in the result. An SBML model takes any that are left out from its
+            file, and also returns its other species and the quantities that its rules and events set.
         solver: Any of `method`, `rtol`, `atol`, `max_steps` and `precision`.
     """
     model, moments = load_model(model), _as_times(times)
     fixed, varied = split_parameters(model, parameters)
-    equations, settings = Equations(model, fixed), as_solver(solver)
+    model = model.specialised({name: fixed[name] for name in fixed if name in (parameters or ())}, varied)
+    params = {name: varied.get(name, fixed[name]) for name in model.parameters}
+    equations, settings = Equations(model, fixed), _as_settings(model, solver)
     if settings.precision == "float64":
         equations.warn_of_float32()
-    rows = _start_rows(equations, require_states("start", {} if start is None else start, model))
+    rows = _start_rows(equations, _filled_start(model, start, params))
     arrays = [*varied.values(), *(row for row in rows if isinstance(row, xr.DataArray))]
     batch = Batch(arrays, ["time", *model.states, *(f"{name}_index" for name in model.states)])
     size, fix = batch.count * len(moments) * len(rows), "Ask for fewer times or points."
     require_within("simulated values", size, fix)
     require_memory(8 * size, fix)
     stops, order = np.unique(moments, return_inverse=True)
-    values, states = parameter_rows(model, batch, fixed | varied), np.array([batch.flat(row) for row in rows])
-    cancel = Event()
-    paths = _on_every_core(Engine(equations, settings, cancel=cancel), cancel, values, states, stops)
+    values, states = parameter_rows(model, batch, params), np.array([batch.flat(row) for row in rows])
+    paths = np.empty((batch.count, len(stops), len(rows)))
+    if rows:
+        cancel = Event()
+        _on_every_core(Engine(equations, settings, cancel=cancel), cancel, values, states, stops, paths)
     if not np.array_equal(stops, moments):
         paths = paths[:, order]
-    if unfinished := int(np.isnan(paths[:, :, 0]).any(axis=1).sum()):
+    if unfinished := int(np.isnan(paths[:, :, :1]).any(axis=(1, 2)).sum()):
         warnings.warn(
             f"{unfinished} of {batch.count} trajectories turned non-finite or ran out of steps, "
             'and are NaN from there on. If the model is sound, raise solver={"max_steps": ...}.',
@@ -73,7 +79,55 @@ def simulate(
         else batch.shaped(paths[..., own[0]], "time")
         for name, own in equations.rows.items()
     }
+    for name, observed in _observed(equations, values, moments, paths).items():
+        if name not in batch.coords and name not in batch.sizes:
+            variables[name] = batch.shaped(observed, "time")
+    # "time" is a legal id in SBML.
+    variables = {"time_" if name == "time" else name: variable for name, variable in variables.items()}
     return xr.Dataset(variables, {**batch.coords, "time": moments}, {"model": model.name})
+
+
+def _as_settings(model: Model, solver: Mapping[str, Any] | None) -> Solver:
+    settings = as_solver(solver)
+    if settings.precision != "float64":
+        return settings
+    return as_solver({**model.simulation_tolerances, **(solver or {})})
+
+
+def _filled_start(model: Model, start: Mapping[str, Any] | None, params: Mapping[str, Any]) -> dict[str, Any]:
+    given = as_table("start", {} if start is None else start)
+    if model.initial_state({name: parameter.default for name, parameter in model.parameters.items()}):
+        batch = Batch([value for value in params.values() if isinstance(value, xr.DataArray)], ())
+        own = model.initial_state({name: batch.flat(value) for name, value in params.items()}) or {}
+        for name, value in own.items():
+            dims, numbers = batch.shaped(np.full(batch.count, value))
+            given.setdefault(name, xr.DataArray(numbers, dims=dims))
+    return require_states("start", given, model)
+
+
+def _observed(
+    equations: Equations,
+    params: Float[np.ndarray, "parameter trajectory"],
+    times: Float[np.ndarray, " time"],
+    paths: Float[np.ndarray, "trajectory time state"],
+) -> dict[str, Float[np.ndarray, "trajectory time"]]:
+    observed: dict[str, np.ndarray] = {}
+    # In blocks, because every step of a formula holds an array.
+    size = max(_BLOCK // len(times), 1)
+    for first in range(0, len(paths), size):
+        part = slice(first, first + size)
+        states = {name: paths[part, :, own[0]] for name, own in equations.rows.items()}
+        block = equations.model.observe(
+            times, states, dict(zip(equations.names, params[:, part, None], strict=True))
+        )
+        if not block:
+            break
+        if not observed:
+            require_memory(8 * len(paths) * len(times) * len(block), "Ask for fewer times or points.")
+            observed = {name: np.empty(paths.shape[:2]) for name in block}
+        for name, numbers in block.items():
+            observed[name][part] = numbers
+    return observed
 
 
 def _as_times(times: Any) -> np.ndarray:
@@ -86,7 +140,9 @@ def _as_times(times: Any) -> np.ndarray:
 def _start_rows(equations: Equations, start: Mapping[str, Any]) -> list[Any]:
     rows: list[Any] = []
     for name, shape in equations.shapes.items():
-        value, numbers, index = start[name], as_state_value("start", name, start[name]), f"{name}_index"
+        value, index = start[name], f"{name}_index"
+        signed = equations.model.signed_states and name not in equations.model.infected
+        numbers = as_array(f"{name!r} in start", value) if signed else as_state_value("start", name, value)
         if not isinstance(value, xr.DataArray):
             if numbers.shape not in ((), shape):
                 wanted = f"an array of shape {shape}" if shape else "one number"
@@ -100,9 +156,13 @@ def _start_rows(equations: Equations, start: Mapping[str, Any]) -> list[Any]:
 
 
 def _on_every_core(
-    engine: Engine, cancel: Event, values: np.ndarray, states: np.ndarray, times: np.ndarray
-) -> np.ndarray:
-    paths = np.empty((states.shape[1], len(times), len(states)))
+    engine: Engine,
+    cancel: Event,
+    values: np.ndarray,
+    states: np.ndarray,
+    times: np.ndarray,
+    paths: np.ndarray,
+) -> None:
     on_cpu = engine.device.platform == "cpu"
     size = _BLOCK if on_cpu else engine.kit.sizes.jobs
 
@@ -115,4 +175,3 @@ def _on_every_core(
             list(pool.map(fill, range(0, len(paths), size)))
         finally:
             cancel.set()
-    return paths

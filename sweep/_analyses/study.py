@@ -1,22 +1,26 @@
 """An experiment made ready to compute, and checked against its model's numbers."""
 
 import threading
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from .._attractors.engine import Engine
 from .._attractors.validity import require_mappable
 from .._spec.equations import Equations
 from .._spec.errors import InputError
 from .._spec.experiment import Plan
+from .._spec.model import require_infected
 
 _TRIAL_POINTS = 16
 
 
 class Study:
     def __init__(self, plan: Plan, device: Any = None) -> None:
+        require_infected(plan.model)
         self.plan, self.equations = plan, Equations(plan.model, plan.fixed)
         if plan.solver.precision == "float64":
             self.equations.warn_of_float32()
@@ -29,8 +33,26 @@ class Study:
             )
         # Where a total is swept, listed starts are read at its fixed value and keep their shares.
         scale = engine.scales(plan.rows({}))[:, 0]
-        self.shares = plan.starts.shares(self.equations, scale)
+        self.shares = plan.starts.shares(self.equations, scale, plan.fixed)
         self.start_state = self.shares.T * scale
+        if (abs(self.shares_at(engine, values)[:, 0] - self.shares[:, :1]) > 1e-6 * self.shares[:, :1]).any():
+            warnings.warn(
+                f"The initial state of {plan.model.source} depends on a swept parameter. The regimes do not "
+                "depend on it, but `outcome` for the first start is from its state at the fixed parameters.",
+                stacklevel=2,
+            )
+
+    def shares_at(
+        self, engine: Engine, params: Float[np.ndarray, "parameter point"]
+    ) -> Float[np.ndarray, "state start point"]:
+        """The starts at each point. Only a model's own start differs from point to point."""
+        shares = np.broadcast_to(self.shares[:, :, None], (*self.shares.shape, params.shape[1]))
+        own = self.plan.model.initial_state(dict(zip(self.equations.names, params, strict=True)))
+        if own is None or self.plan.starts.values is not None:
+            return shares
+        shares = shares.copy()
+        shares[:, 0] = np.broadcast_arrays(shares[0, 0], *own.values())[1:] / engine.scales(params)
+        return shares
 
     def engine(self, device: Any = None, cancel: threading.Event | None = None) -> Engine:
         return Engine(self.equations, self.plan.solver, device, cancel)

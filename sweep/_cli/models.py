@@ -19,12 +19,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "name",
         nargs="?",
         metavar="NAME",
-        help="a built-in model or a .py file to describe, or a bundled experiment to print",
+        help="a built-in model, a .py file or an SBML file to describe, or a bundled experiment to print",
     )
 
 
 def execute(arguments: argparse.Namespace) -> int:
-    from .._spec.loading import builtin_names, bundled_experiments, load_model, names_a_file
+    from .._spec.loading import builtin_names, bundled_experiments, load_model, names_a_file, names_sbml
 
     name, models, experiments = arguments.name, builtin_names(), bundled_experiments()
     if name is None:
@@ -33,6 +33,8 @@ def execute(arguments: argparse.Namespace) -> int:
         print("`sweep models NAME` describes a model, or prints an experiment to copy and edit.")
     elif name in experiments:
         print(experiments[name].read_text(encoding="utf-8"), end="")
+    elif names_sbml(name):
+        print(_describe_sbml(Path(name)), end="")
     elif name in models or names_a_file(name):
         print(_describe(load_model(name)), end="")
     else:
@@ -67,6 +69,19 @@ def _describe(model: "Model") -> str:
         "Claims": [(claim.name, claim.description) for claim in model.claims],
     }
     return "\n".join(_section(title, rows) for title, rows in sections.items() if rows)
+
+
+def _describe_sbml(path: Path) -> str:
+    """An experiment file, with the description as its comments."""
+    from .._spec.loading import require_file
+    from .._spec.sbml.reading import read_network
+    from .._spec.sbml.summary import example_experiment, summary
+
+    require_file("SBML file", path.expanduser())
+    network = read_network(path.expanduser())
+    sections = [_section(title, rows) for title, rows in summary(network).items() if rows]
+    lines = "\n".join([f"{network.title or 'An SBML model'}\n", *sections]).splitlines()
+    return "".join(f"# {line}".rstrip() + "\n" for line in lines) + "\n" + example_experiment(network, path)
 
 
 def _default(value: object) -> str:

@@ -1,7 +1,7 @@
 """Where starts are drawn, and the scale of each state."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -35,6 +35,9 @@ class Box:
 
     def __repr__(self) -> str:
         return f"Box({', '.join(f'{name}={pair}' for name, pair in self.bounds.items())})"
+
+
+Domain: TypeAlias = Simplex | Box | Sequence[Simplex | Box]
 
 
 def _as_bounds(name: str, pair: Any) -> tuple[Any, Any]:

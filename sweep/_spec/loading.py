@@ -2,12 +2,16 @@
 
 import os
 import pkgutil
+import tomllib
+from collections.abc import Mapping, Sequence
 from importlib import import_module, resources
 from pathlib import Path
 
-from .errors import InputError, suggestion
+from .domain import Domain
+from .errors import InputError, as_table, suggestion
 from .model import Model
 from .model_file import model_from_file
+from .text import decode, read_bytes
 
 
 def builtin_names() -> list[str]:
@@ -21,16 +25,73 @@ def bundled_experiments() -> dict[str, Path]:
 
 
 def load_model(model: Model | str | os.PathLike[str]) -> Model:
-    """A built-in model by name, the `model` of `"file.py"`, or the named one of `"file.py:name"`."""
+    """A built-in model by name, the `model` of `"file.py"`, or the named one of `"file.py:name"`.
+
+    It also takes an SBML file, and an experiment file, whose model it returns.
+    """
+    if isinstance(model, str | os.PathLike) and os.fspath(model).endswith(".toml"):
+        return _model_of_experiment(Path(model).expanduser())
     return find_model(model, Path())
 
 
-def find_model(model: Model | str | os.PathLike[str], folder: Path) -> Model:
+def load_sbml(
+    path: str | os.PathLike[str],
+    infected: Sequence[str] = (),
+    new_infections: Sequence[str] | None = None,
+    domain: Domain | None = None,
+) -> Model:
+    """Read a model from an SBML file of Level 2 or 3. This needs the `sbml` extra.
+
+    Args:
+        path: The file.
+        infected: The ids of the states that are zero when the disease is gone. `sweep.simulate` needs none.
+        new_infections: The ids of the reactions that count as new infections, for R0. By default, those
+            that make an infected species and use up none.
+        domain: As for `sweep.Model`. By default it is worked out from the file.
+
+    Returns:
+        A `sweep.Model` whose states and parameters keep their SBML ids, and which starts from the file's
+        initial values. A species is a concentration, unless it has only substance units.
+
+    Example:
+        >>> model = sweep.load_sbml("flu.xml", infected=["E", "I"])  # doctest: +SKIP
+        >>> sweep.simulate(model, [0, 50, 100]).I  # doctest: +SKIP
+    """
+    from .sbml.model import as_model
+    from .sbml.reading import read_network
+
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"An SBML model is given by its file's name, not by {path!r}.")
+    if os.fspath(path).lstrip().startswith("<"):
+        raise InputError("An SBML model is given by its file's name, not by its text. Save it to a file.")
+    require_file("SBML file", file := Path(path).expanduser())
+    return as_model(read_network(file), infected, new_infections, domain)
+
+
+def _model_of_experiment(path: Path) -> Model:
+    require_file("experiment file", path)
+    try:
+        settings = tomllib.loads(decode(read_bytes(path, "bytes in an experiment file"), path)[0])
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not valid TOML: {error}. Mend it.") from None
+    return find_model(as_table(str(path), settings, required=["model"])["model"], path.parent)
+
+
+def find_model(model: Model | str | os.PathLike[str] | Mapping[str, object], folder: Path) -> Model:
     if isinstance(model, Model):
         return model
+    if isinstance(model, Mapping):
+        table = as_table("model", model, ("sbml", "infected", "new_infections"), ("sbml",))
+        if not isinstance(file := table.pop("sbml"), str | os.PathLike):
+            raise InputError(f"model's sbml must be a file's name, not {file!r}.")
+        return load_sbml(folder / Path(file).expanduser(), **table)
     if not isinstance(model, str | os.PathLike):
-        raise InputError(f"A model is a sweep.Model, a built-in's name or a .py file, not {model!r}.")
+        raise InputError(
+            f"A model is a sweep.Model, a built-in's name, a .py or an SBML file, not {model!r}."
+        )
     text = os.fspath(model)
+    if names_sbml(text):
+        return load_sbml(folder / Path(text).expanduser())
     if names_a_file(text):
         file, name = (text, "model") if text.endswith(".py") else text.rsplit(":", 1)
         require_file("model file", path := folder / Path(file).expanduser())
@@ -43,7 +104,11 @@ def find_model(model: Model | str | os.PathLike[str], folder: Path) -> Model:
 
 
 def names_a_file(text: str) -> bool:
-    return text.endswith(".py") or ".py:" in text
+    return text.endswith(".py") or ".py:" in text or names_sbml(text)
+
+
+def names_sbml(text: str) -> bool:
+    return text.lower().endswith((".xml", ".sbml"))
 
 
 def require_file(kind: str, path: Path) -> None:

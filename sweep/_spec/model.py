@@ -1,10 +1,11 @@
 """An ODE model, as its author writes it."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .blame import require_arguments
 from .claim import Claim
@@ -60,6 +61,11 @@ class Model:
     source: str = ""
     jumps: Callable[..., Any] | None = None
 
+    # These, and the methods below, are where a model read from an SBML file differs.
+    needs_infected: ClassVar[bool] = True
+    signed_states: ClassVar[bool] = False
+    simulation_tolerances: ClassVar[Mapping[str, float]] = {}
+
     def __post_init__(self) -> None:
         states = _as_states(self.states)
         tidy = {
@@ -71,7 +77,7 @@ class Model:
         }
         for name, value in tidy.items():
             object.__setattr__(self, name, value)
-        if not self.infected:
+        if self.needs_infected and not self.infected:
             raise InputError("infected is empty. Name the states that are zero when the disease is gone.")
         require_known("state in infected:", self.infected, self.states)
         if self.contact_rate is not None:
@@ -86,6 +92,37 @@ class Model:
     def __repr__(self) -> str:
         return (
             f"<Model {self.name!r}: states {', '.join(self.states)}; parameters {', '.join(self.parameters)}>"
+        )
+
+    def revision(self) -> str:
+        """A digest of the file that the model was read from, where its functions alone would miss an edit."""
+        return ""
+
+    def initial_state(self, params: Mapping[str, ArrayLike]) -> Mapping[str, ArrayLike] | None:
+        """The model's own start, if it has one."""
+        return None
+
+    def observe(
+        self, t: ArrayLike, states: Mapping[str, ArrayLike], params: Mapping[str, ArrayLike]
+    ) -> Mapping[str, ArrayLike]:
+        """The quantities, other than the states, that a simulation reports."""
+        return {}
+
+    def specialised(self, fixed: Mapping[str, float], varied: Collection[str]) -> "Model":
+        """The model for a run that sets the parameters in `fixed` and varies those in `varied`."""
+        return self
+
+    def with_infected(self, infected: Sequence[str]) -> "Model":
+        """The model with these infected states, unless it has its own."""
+        return self
+
+
+def require_infected(model: Model) -> None:
+    if not model.infected:
+        raise InputError(
+            f"{model.source} does not say which states are infected. Name them: "
+            f'model = {{ sbml = "{model.source}", infected = [...] }} in an experiment file, or '
+            f"sweep.load_sbml(..., infected=[...]) in Python. The states are {', '.join(model.states)}."
         )
 
 

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .equations import Equations
 from .errors import InputError, as_count, as_table, require_known
 from .limits import require_within
-from .model import Model, state_shapes
+from .model import Model, state_shapes, with_defaults
 from .parameter import as_array
 
 
@@ -19,27 +20,41 @@ class Starts:
     seed: int = 0
     # Listed starts, a column each, in the model's own units.
     values: np.ndarray | None = None
+    # Of the model's file, which gives the first start, so that a store notices an edit to it.
+    revision: str = ""
 
     def describe(self) -> dict[str, Any]:
+        origin = {"model_file_digest": self.revision} if self.revision else {}
         if self.values is None:
-            return {"count": self.count, "seed": self.seed}
-        return {"values": self.values.T.tolist()}
+            return {"count": self.count, "seed": self.seed} | origin
+        return {"values": self.values.T.tolist()} | origin
 
-    def shares(self, equations: Equations, scale: np.ndarray) -> np.ndarray:
-        if self.values is None:
-            uniform = 1 - np.random.default_rng(self.seed).random((self.count, len(scale))).T
-            return onto_domain(equations, uniform, -np.log(uniform))
-        shares = self.values / scale[:, None]
-        for rows in equations.simplices:
-            sums = shares[rows].sum(axis=0)
-            for at in np.flatnonzero(abs(sums - 1) > 1e-4):
-                raise InputError(
-                    f"In start {at + 1}, {' + '.join(equations.labels[row] for row in rows)} is "
-                    f"{sums[at] * scale[rows[0]]:.9g}, but the model's total is {scale[rows[0]]:.9g}. "
-                    "Make them agree."
-                )
-            shares[rows] /= sums
+    def shares(
+        self, equations: Equations, scale: np.ndarray, params: Mapping[str, ArrayLike] | None = None
+    ) -> np.ndarray:
+        """The first of the drawn starts is the model's own at `params`, if it has one."""
+        if self.values is not None:
+            return _as_shares(equations, self.values, scale)
+        uniform = 1 - np.random.default_rng(self.seed).random((self.count, len(scale))).T
+        shares, model = onto_domain(equations, uniform, -np.log(uniform)), equations.model
+        if (own := model.initial_state(with_defaults(model, None) if params is None else params)) is not None:
+            column = _as_column(f"the initial state of {model.source}", own, model)
+            shares[:, :1] = _as_shares(equations, column[:, None], scale)
         return shares
+
+
+def _as_shares(equations: Equations, states: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    shares = states / scale[:, None]
+    for rows in equations.simplices:
+        sums = shares[rows].sum(axis=0)
+        for at in np.flatnonzero(abs(sums - 1) > 1e-4):
+            raise InputError(
+                f"In start {at + 1}, {' + '.join(equations.labels[row] for row in rows)} is "
+                f"{sums[at] * scale[rows[0]]:.9g}, but the model's total is {scale[rows[0]]:.9g}. "
+                "Make them agree."
+            )
+        shares[rows] /= sums
+    return shares
 
 
 def onto_domain(equations: Equations, uniform: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -59,7 +74,7 @@ def as_starts(starts: Any, model: Model) -> Starts:
     if "values" not in table:
         count = as_count("[starts] count", table.get("count", 16))
         require_within("starts", count, "Lower the count.")
-        return Starts(count, as_count("[starts] seed", table.get("seed", 0), 0))
+        return Starts(count, as_count("[starts] seed", table.get("seed", 0), 0), revision=model.revision())
     if len(table) > 1:
         raise InputError("[starts] has both `values` and `count` or `seed`. Keep one kind.")
     listed = table["values"]
@@ -67,7 +82,7 @@ def as_starts(starts: Any, model: Model) -> Starts:
         raise InputError("[starts] values must be a list of starts, each a table with every state's value.")
     require_within("starts", len(listed), "List fewer.")
     columns = [_as_column(f"start {at}", start, model) for at, start in enumerate(listed, start=1)]
-    return Starts(len(columns), values=np.stack(columns, axis=1))
+    return Starts(len(columns), values=np.stack(columns, axis=1), revision=model.revision())
 
 
 def require_states(what: str, start: Any, model: Model) -> dict[str, Any]:

@@ -1,5 +1,7 @@
 """`sweep models`."""
 
+from sbml_files import File
+
 import sweep
 from sweep._cli import main
 from sweep._spec.experiment import load_plan
@@ -27,3 +29,17 @@ def test_a_printed_experiment_can_be_saved_and_loaded(tmp_path, capsys):
 def test_a_mistyped_name_exits_2_with_the_nearest(capsys):
     assert main(["models", "light_heavi"]) == 2
     assert "Did you mean 'light_heavy'" in capsys.readouterr().err
+
+
+def test_an_sbml_file_is_described_in_an_experiment_that_loads(tmp_path, capsys):
+    file = File(
+        {"S": 99, "I": 1, "Q": 0, "R": 0},
+        {"k": 0.1, "beta": 0.02, "lambda": 0.5},
+        ["S -> I: beta * S * (I + Q)", "I -> Q: k * I", "Q -> R: k * Q"],
+    )
+    file.model.setName('Two\nlines = "one"')
+    assert main(["models", str(file.save(tmp_path))]) == 0
+    (tmp_path / "mine.toml").write_text(printed := capsys.readouterr().out)
+    assert {"S", "R", "k", "lambda", "r3"} <= set(printed.split())
+    plan = load_plan(tmp_path / "mine.toml")
+    assert (plan.model.infected, list(plan.space.sizes)) == (("I", "Q"), ["beta"])

@@ -1,0 +1,123 @@
+"""A domain for a network: its conserved totals, and the size of every other state."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from .network import Formulas
+
+_MOST_STEPS = 2000
+# A state this many times the largest start is taken to grow without bound.
+_UNBOUNDED = 1e9
+# Of the rates' sizes. Rounding leaves about 1e-16.
+_IMBALANCE = 1e-12
+
+
+def starting_sizes(start: Float[np.ndarray, " state"]) -> Float[np.ndarray, " state"]:
+    """Sizes that err low, which is the safe side for an absolute tolerance."""
+    sizes = abs(start)
+    return np.where(sizes > 0, sizes, sizes[sizes > 0].min(initial=1.0))
+
+
+def typical_sizes(
+    rates: Formulas,
+    start: Float[np.ndarray, " state"],
+    infected: Bool[np.ndarray, " state"],
+    params: Mapping[str, float],
+) -> Float[np.ndarray, " state"]:
+    """The most that each state reaches from `start`, rounded up so that every machine finds the same."""
+    from scipy.integrate import LSODA
+
+    def slope(t: float, state: np.ndarray) -> np.ndarray:
+        return _rates(rates, t, state, params)
+
+    peaks, largest = abs(start), abs(start).max() or 1.0
+    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+        nudges = 1e-6 * np.where(peaks > 0, peaks, largest)
+        turnover = abs(np.diag(slope(0, start[:, None] + np.diag(nudges))) - slope(0, start)) / nudges
+        slowest = turnover[turnover > 1e-7 * np.nanmax(turnover, initial=0)].min(initial=np.inf)
+        horizon = 10 / slowest if np.isfinite(slowest) else 1.0
+        solver = LSODA(slope, 0, start, horizon, rtol=1e-6, atol=1e-9 * starting_sizes(start))
+        for _ in range(_MOST_STEPS):
+            solver.step()
+            if not abs(solver.y).max() < _UNBOUNDED * largest:
+                peaks = abs(start)
+                break
+            peaks = np.maximum(peaks, abs(solver.y))
+            if solver.status != "running":
+                break
+    reached = peaks > 1e-30 * largest
+    peaks = 1.03 * np.where(reached, peaks, np.median(peaks[reached]) if reached.any() else 1.0)
+    # Where the file's infection never takes hold, starts must still try large outbreaks.
+    peaks[infected] *= max(1, 0.01 * peaks.max() / peaks[infected].max())
+    powers = np.floor(np.log10(peaks))
+    digits = np.array([2, 5, 10])[np.searchsorted([2, 5], peaks / 10**powers)]
+    return np.array([float(f"{digit}e{power:.0f}") for digit, power in zip(digits, powers, strict=True)])
+
+
+def conserved_totals(
+    rates: Formulas,
+    sizes: Float[np.ndarray, " state"],
+    infected: Bool[np.ndarray, " state"],
+    params: Mapping[str, float],
+    varied: Sequence[str],
+) -> list[np.ndarray]:
+    """Separate sets of rows whose rates sum to zero, whatever the time, the state and the `varied`."""
+    random, trials = np.random.default_rng(0), 4 * len(sizes) + 64
+    drawn = {name: (params[name] or 0.1) * random.uniform(0.5, 1, trials) for name in varied}
+    states = sizes[:, None] * random.uniform(0.01, 1, (len(sizes), trials))
+    samples = _rates(rates, 10 ** random.uniform(-2, 5, trials), states, {**params, **drawn})
+    samples = samples[:, np.isfinite(samples).all(axis=0) & samples.any(axis=0)]
+    if samples.shape[1] < 2 * len(sizes):
+        return []
+    samples /= abs(samples).max(axis=0)
+    free, totals = abs(samples).max(axis=1) > 0, []
+    # Totals may overlap, as S + I + R does with S + cases so far. That of the infected is the population.
+    for row in np.argsort(~infected, kind="stable"):
+        if free[row] and (rows := _smallest_total(samples, np.flatnonzero(free), row)) is not None:
+            free[rows] = False
+            totals.append(rows)
+    return totals
+
+
+def _smallest_total(
+    samples: Float[np.ndarray, "state trial"], rows: np.ndarray, row: int
+) -> np.ndarray | None:
+    """The fewest of `rows`, with `row` among them, that sum to zero."""
+    from scipy.linalg import null_space
+    from scipy.optimize import Bounds, LinearConstraint, milp
+
+    size = abs(samples[rows]).max(axis=1, keepdims=True)
+    laws = null_space((samples[rows] / size).T, _IMBALANCE)
+    involved = abs(laws).max(axis=1, initial=0) > 1e-10
+    if row not in rows[involved]:
+        return None
+    rows, basis = rows[involved], np.linalg.qr((laws / size)[involved])[0]
+    outside = np.eye(len(rows)) - basis @ basis.T
+    ones = np.ones(len(rows))
+    found = milp(
+        ones,
+        integrality=ones,
+        bounds=Bounds(rows == row, 1),
+        constraints=LinearConstraint(outside, -1e-4, 1e-4),
+    )
+    if not found.success:
+        return None
+    rows = rows[found.x > 0.5]
+    return (
+        rows
+        if (abs(samples[rows].sum(axis=0)) <= 100 * _IMBALANCE * abs(samples[rows]).sum(axis=0)).all()
+        else None
+    )
+
+
+def _rates(
+    rates: Formulas, t: float | np.ndarray, states: np.ndarray, params: Mapping[str, float | np.ndarray]
+) -> np.ndarray:
+    results = rates.evaluate(np, t, dict(zip(rates.formulas, states, strict=True)), params)
+    table = np.empty_like(states)
+    for row, result in enumerate(results.values()):
+        table[row] = result
+    return table

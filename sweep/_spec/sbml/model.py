@@ -1,0 +1,179 @@
+"""A `Network` as a `Model`."""
+
+import dataclasses
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..domain import Box, Domain, Simplex
+from ..errors import InputError, as_names, require_known
+from ..model import Model
+from ..parameter import Parameter
+from ..record import Record, as_dict
+from .domain import conserved_totals, starting_sizes, typical_sizes
+from .expressions import Expression
+from .network import Formulas, Network
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class SbmlModel(Model):
+    network: Network
+    # The reactions that count as new infections, and the domain, if the user chose them.
+    chosen_infections: Sequence[str] | None = None
+    chosen_domain: Domain | None = None
+    # The derived parameters that are known to be set.
+    given: frozenset[str] = field(default_factory=frozenset)
+
+    needs_infected: ClassVar[bool] = False
+    signed_states: ClassVar[bool] = True
+    # The states of a published model may be many orders of magnitude apart.
+    simulation_tolerances: ClassVar[Mapping[str, float]] = {"rtol": 1e-8, "atol": 1e-12}
+
+    def revision(self) -> str:
+        return self.network.digest
+
+    def initial_state(self, params: Mapping[str, ArrayLike]) -> dict[str, ArrayLike]:
+        return Formulas(self.network, self.network.initial, self.given).evaluate(np, 0.0, {}, params)
+
+    def observe(
+        self, t: ArrayLike, states: Mapping[str, ArrayLike], params: Mapping[str, ArrayLike]
+    ) -> dict[str, ArrayLike]:
+        return Formulas(self.network, self.network.observed, self.given).evaluate(np, t, states, params)
+
+    def specialised(self, fixed: Mapping[str, float], varied: Collection[str]) -> Model:
+        network = self.network
+        given = self.given | (network.derived.keys() & {*fixed, *varied})
+        parameters = {
+            name: parameter
+            for name, parameter in self.parameters.items()
+            if name in given or name not in network.derived
+        }
+        params = {name: fixed.get(name, parameter.default) for name, parameter in parameters.items()}
+        domain = self.chosen_domain or _domain(network, self.infected, given, params, varied)
+        functions = _functions(network, self.infected, self.chosen_infections, given)
+        return dataclasses.replace(self, parameters=parameters, domain=domain, given=given, **functions)
+
+    def with_infected(self, infected: Sequence[str]) -> Model:
+        if self.infected:
+            return self
+        return as_model(self.network, infected, self.chosen_infections, self.chosen_domain)
+
+
+def as_model(
+    network: Network, infected: Sequence[str], new_infections: Sequence[str] | None, domain: Domain | None
+) -> SbmlModel:
+    infected = as_names("infected", infected)
+    for name in infected:
+        if name in network.observed:
+            raise InputError(
+                f"{name!r} cannot be in infected: it is constant or set by a rule in {network.file}, and so "
+                f"is no state. Choose from: {', '.join(network.rates)}."
+            )
+    require_known("state in infected:", infected, network.rates)
+    if new_infections is not None:
+        new_infections = as_names("new_infections", new_infections)
+        require_known("reaction in new_infections:", new_infections, network.reactions)
+    params = network.defaults
+    return SbmlModel(
+        states=tuple(network.rates),
+        infected=infected,
+        parameters={
+            name: Parameter(default, network.names.get(name, ""))
+            for name, default in (params | network.derived).items()
+        },
+        domain=domain or _domain(network, infected, frozenset(), params, list(params)),
+        name=network.file.rpartition(".")[0] or network.file,
+        description=network.title,
+        source=network.file,
+        network=network,
+        chosen_infections=new_infections,
+        chosen_domain=domain,
+        **_functions(network, infected, new_infections, frozenset()),
+    )
+
+
+def infection_reactions(network: Network, infected: Sequence[str]) -> list[str]:
+    """Those that make an infected species and use up none."""
+    changes = {
+        name: [reaction.stoichiometry.get(state, 0) for state in infected]
+        for name, reaction in network.reactions.items()
+    }
+    return [name for name, net in changes.items() if any(net) and min(net) >= 0]
+
+
+class _Function(Formulas):
+    """Called as `(t, y, p)`."""
+
+    def __call__(self, t: ArrayLike, y: Record, p: Record) -> dict[str, ArrayLike]:
+        return self.evaluate(jnp, t, as_dict(y), as_dict(p))
+
+    def __repr__(self) -> str:
+        # Errors name a function by this, where it has no source.
+        return f"{self.network.file}:"
+
+
+class _OfParameters(_Function):
+    """Called as `(p)`. It gives one number, or a list of them."""
+
+    def __call__(self, p: Record) -> ArrayLike | list[ArrayLike]:  # type: ignore[override]
+        results = list(self.evaluate(jnp, 0.0, {}, as_dict(p)).values())
+        return results[0] if len(results) == 1 else results
+
+
+def _functions(
+    network: Network, infected: Sequence[str], reactions: Sequence[str] | None, given: frozenset[str]
+) -> dict:
+    gains = _new_infections(network, infected, reactions)
+    jumps = {str(at): time for at, time in enumerate(network.jumps)}
+    return {
+        "rhs": _Function(network, network.rates, given),
+        "new_infections": _Function(network, gains, given) if gains else None,
+        "jumps": _OfParameters(network, jumps, given) if jumps else None,
+    }
+
+
+def _new_infections(
+    network: Network, infected: Sequence[str], reactions: Sequence[str] | None
+) -> dict[str, Expression]:
+    if reactions is None:
+        # A rate rule does not say which of its terms are new infections, and R0 without them would be wrong.
+        reacting = {state for reaction in network.reactions.values() for state in reaction.flows}
+        reactions = infection_reactions(network, infected) if reacting.issuperset(infected) else []
+    flows: dict[str, list[Expression]] = {}
+    for name in reactions if infected else ():
+        reaction = network.reactions[name]
+        made = [state for state in infected if reaction.stoichiometry.get(state, 0) > 0]
+        if not made:
+            raise InputError(f"Reaction {name!r} makes no infected species. Remove it from new_infections.")
+        for state in made:
+            flows.setdefault(state, []).append(reaction.flows[state])
+    return {state: network.graph.fold("add", terms, 0) for state, terms in flows.items()}
+
+
+def _domain(
+    network: Network,
+    infected: Sequence[str],
+    given: frozenset[str],
+    params: Mapping[str, float],
+    varied: Collection[str],
+) -> list[Simplex | Box]:
+    graph, states = network.graph, list(network.rates)
+    start = network.start()
+    if not infected:
+        return [Box(**{name: (0, size) for name, size in zip(states, starting_sizes(start), strict=True)})]
+    is_infected = np.isin(states, infected)
+    highest = typical_sizes(Formulas(network, network.rates), start, is_infected, network.defaults)
+    sizes = dict(zip(states, highest, strict=True))
+    rates, swept = Formulas(network, network.rates, given), [name for name in params if name in varied]
+    parts: list[Simplex | Box] = []
+    for rows in conserved_totals(rates, highest, is_infected, params, swept):
+        if start[rows].sum() > 0 and not is_infected[rows].all():
+            names = [states[row] for row in rows]
+            total = graph.fold("add", [network.initial[name] for name in names], 0)
+            parts.append(Simplex(names, graph.as_number(total) or _OfParameters(network, {"": total}, given)))
+            sizes = {name: size for name, size in sizes.items() if name not in names}
+    return [*parts, Box(**{name: (0, size) for name, size in sizes.items()})] if sizes else parts

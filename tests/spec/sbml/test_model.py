@@ -1,0 +1,118 @@
+"""The domain, new infections and starts of an SBML model, and the way from its file to a map."""
+
+import pickle
+import re
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import xarray as xr
+from sbml_files import File, sir
+
+import sweep
+from sweep._analyses.study import Study
+from sweep._cli import main
+from sweep._spec.experiment import load_plan
+from sweep._spec.record import Record
+
+
+def totals(model):
+    return {part.states for part in model.domain if isinstance(part, sweep.Simplex)}
+
+
+def record(**values):
+    return Record("name", values, values.values())
+
+
+def defaults(model, **changed):
+    return record(**{name: parameter.default for name, parameter in model.parameters.items()} | changed)
+
+
+def test_each_population_has_a_total_and_a_counter_has_none(tmp_path):
+    file = File(
+        {"cases": 0, "S": 1e7, "I": 1, "R": 0, "U": 5, "V": 0, "W": 0},
+        {"b": 1e-3},
+        ["S -> I + cases: b * S * V", "I -> R: I", "U -> V: b * U * I", "V -> U: V", "-> W: I", "W ->: W"],
+    )
+    assert totals(file.load(tmp_path, ["I", "V"])) == {("S", "I", "R"), ("U", "V")}
+
+
+def test_a_total_is_conserved_only_where_the_parameters_make_it_so(tmp_path):
+    file = sir(deaths=0)
+    file.reaction("I ->: deaths * I")
+    model = file.load(tmp_path, ["I"])
+    assert totals(model.specialised({}, ["beta"])) == {("S", "I", "R")}
+    assert not totals(model.specialised({}, ["deaths"]))
+    assert not totals(model.specialised({"deaths": 1e-6}, []))
+
+
+def test_a_box_reaches_the_sizes_of_the_trajectory(tmp_path):
+    file = File({"T": 1, "V": 1e-9}, reactions=["-> T: 3000", "T ->: T", "-> V: 1e-6 * T * V", "V ->: V"])
+    (box,) = file.load(tmp_path, ["V"]).domain
+    assert box.bounds == {"T": (0, 5000), "V": (0, 50)}
+
+
+def test_new_infections(tmp_path):
+    file = File({"S": 9, "E": 0, "I": 1}, {}, ["S + I -> E + I: S * I", "E -> I: 3 * E", "I ->: I"], size=2)
+    y = record(S=5.0, E=4.0, I=2.0)
+    for reactions, expected in ((None, {"E": 5}), (["r2"], {"I": 6})):
+        model = file.load(tmp_path, ["E", "I"], reactions)
+        assert model.new_infections(0.0, y, defaults(model)) == expected
+    with pytest.raises(sweep.InputError, match="'r3' makes no infected"):
+        file.load(tmp_path, ["E", "I"], ["r3"])
+    with pytest.raises(sweep.InputError, match="Unknown reaction"):
+        file.load(tmp_path, ["E", "I"], ["r9"])
+
+
+def test_a_pickled_model_needs_no_file(tmp_path):
+    model = pickle.loads(pickle.dumps(sir().load(tmp_path, ["I"])))
+    (tmp_path / "model.xml").unlink()
+    y = record(S=0.0, I=10.0, R=0.0)
+    assert model.rhs(0.0, y, defaults(model, days=2.0))["R"] == pytest.approx(5)
+    assert model.rhs(0.0, y, defaults(model, days=2.0, gamma=0.3))["R"] == pytest.approx(3)
+    assert model.domain[0].total(defaults(model, N=70.0)) == 70
+
+
+def test_a_map_needs_the_infected(tmp_path):
+    with pytest.raises(sweep.InputError, match="does not say which states are infected"):
+        sweep.run(sweep.Experiment(sir().save(tmp_path), {"beta": [1, 2]}))
+    with pytest.raises(sweep.InputError, match="'gamma' cannot be in infected"):
+        sir().load(tmp_path, ["gamma"])
+
+
+def test_the_first_start_is_the_files_own_at_each_point(tmp_path):
+    plan = load_plan(sweep.Experiment(sir().load(tmp_path, ["I"]), {"seed": [1, 2]}, {"N": 100}))
+    with pytest.warns(UserWarning, match="depends on a swept parameter"):
+        study = Study(plan)
+    np.testing.assert_allclose(study.start_state[0], [95, 5, 0])
+    shares = study.shares_at(study.engine(), plan.rows({"seed": np.array([1, 2])}))
+    np.testing.assert_allclose(shares[:, 0].T, [[0.99, 0.01, 0], [0.98, 0.02, 0]])
+
+
+def test_the_manual_from_a_file_to_a_picture(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    sir().save(tmp_path).rename("flu.xml")
+    page = (Path(__file__).parents[3] / "docs" / "sbml.md").read_text()
+    for language, code in re.findall(r"```(\w+)\n(.*?)```", page, re.DOTALL):
+        if language == "toml":
+            assert load_plan("flu.toml").model.infected == ("I",)
+            Path("flu.toml").write_text(code)
+        elif language == "python":
+            exec(compile(code, "sbml.md", "exec"), {})
+        else:
+            for command, _, target in (line.partition(" > ") for line in code.splitlines()):
+                assert main(command.split()[1:]) == 0
+                if target:
+                    Path(target).write_text(capsys.readouterr().out)
+    assert plt.imread("flu.png").std() > 0
+    plane = xr.open_zarr("flu.zarr")
+    np.testing.assert_allclose(plane.r0, plane.beta / (plane.gamma + 0.01), 1e-6)
+    assert (plane.sweep.mask("endemic") == (plane.r0 > 1)).all()
+    np.testing.assert_allclose(plane.start_state[0], [995, 5, 0])
+    assert sweep.load_model("flu.toml").infected == ("I",)
+
+    # Not even the rates change here.
+    sir().initially("R", "0 * seed").save(tmp_path).replace("flu.xml")
+    with pytest.raises(sweep.InputError, match="model_file"):
+        sweep.run("flu.toml", "flu.zarr")
