@@ -11,6 +11,7 @@ from ._spec.domain import Simplex as Simplex
 from ._spec.errors import InputError as InputError
 from ._spec.experiment import Experiment as Experiment
 from ._spec.loading import load_model as load_model
+from ._spec.loading import load_sbml as load_sbml
 from ._spec.model import Model as Model
 from ._spec.parameter import Parameter as Parameter
 
