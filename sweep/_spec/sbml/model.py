@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -22,11 +22,12 @@ from .network import Formulas, Network
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class SbmlModel(Model):
     network: Network
-    # The reactions that count as new infections, and the domain, if the user chose them.
+    # The reactions that count as new infections, if the user chose them.
     chosen_infections: Sequence[str] | None = None
-    chosen_domain: Domain | None = None
+    # The domain as worked out from the file. Any other is the user's, and is left alone.
+    found_domain: tuple[Simplex | Box, ...] | None = None
     # The derived parameters that are known to be set.
-    given: frozenset[str] = field(default_factory=frozenset)
+    given: frozenset[str] = frozenset()
 
     needs_infected: ClassVar[bool] = False
     signed_states: ClassVar[bool] = True
@@ -53,14 +54,22 @@ class SbmlModel(Model):
             if name in given or name not in network.derived
         }
         params = {name: fixed.get(name, parameter.default) for name, parameter in parameters.items()}
-        domain = self.chosen_domain or _domain(network, self.infected, given, params, varied)
-        functions = _functions(network, self.infected, self.chosen_infections, given)
-        return dataclasses.replace(self, parameters=parameters, domain=domain, given=given, **functions)
+        changes: dict = {
+            role: type(function)(network, function.formulas, given)
+            for role in ("rhs", "new_infections", "jumps")
+            if isinstance(function := getattr(self, role), _Function)
+        }
+        if self.domain == self.found_domain:
+            changes["domain"] = changes["found_domain"] = _domain(
+                network, self.infected, given, params, varied
+            )
+        return dataclasses.replace(self, parameters=parameters, given=given, **changes)
 
     def with_infected(self, infected: Sequence[str]) -> Model:
         if self.infected:
             return self
-        return as_model(self.network, infected, self.chosen_infections, self.chosen_domain)
+        domain = None if self.domain == self.found_domain else self.domain
+        return as_model(self.network, infected, self.chosen_infections, domain)
 
 
 def as_model(
@@ -78,21 +87,26 @@ def as_model(
         new_infections = as_names("new_infections", new_infections)
         require_known("reaction in new_infections:", new_infections, network.reactions)
     params = network.defaults
+    found = _domain(network, infected, frozenset(), params, list(params)) if domain is None else None
+    gains = _new_infections(network, infected, new_infections)
+    jumps = {str(at): time for at, time in enumerate(network.jumps)}
     return SbmlModel(
+        rhs=_Function(network, network.rates),
+        new_infections=_Function(network, gains) if gains else None,
+        jumps=_OfParameters(network, jumps) if jumps else None,
         states=tuple(network.rates),
         infected=infected,
         parameters={
             name: Parameter(default, network.names.get(name, ""))
             for name, default in (params | network.derived).items()
         },
-        domain=domain or _domain(network, infected, frozenset(), params, list(params)),
+        domain=found if domain is None else domain,
         name=network.file.rpartition(".")[0] or network.file,
         description=network.title,
         source=network.file,
         network=network,
         chosen_infections=new_infections,
-        chosen_domain=domain,
-        **_functions(network, infected, new_infections, frozenset()),
+        found_domain=found,
     )
 
 
@@ -124,18 +138,6 @@ class _OfParameters(_Function):
         return results[0] if len(results) == 1 else results
 
 
-def _functions(
-    network: Network, infected: Sequence[str], reactions: Sequence[str] | None, given: frozenset[str]
-) -> dict:
-    gains = _new_infections(network, infected, reactions)
-    jumps = {str(at): time for at, time in enumerate(network.jumps)}
-    return {
-        "rhs": _Function(network, network.rates, given),
-        "new_infections": _Function(network, gains, given) if gains else None,
-        "jumps": _OfParameters(network, jumps, given) if jumps else None,
-    }
-
-
 def _new_infections(
     network: Network, infected: Sequence[str], reactions: Sequence[str] | None
 ) -> dict[str, Expression]:
@@ -160,11 +162,11 @@ def _domain(
     given: frozenset[str],
     params: Mapping[str, float],
     varied: Collection[str],
-) -> list[Simplex | Box]:
+) -> tuple[Simplex | Box, ...]:
     graph, states = network.graph, list(network.rates)
     start = network.start()
     if not infected:
-        return [Box(**{name: (0, size) for name, size in zip(states, starting_sizes(start), strict=True)})]
+        return (_box(dict(zip(states, starting_sizes(start), strict=True))),)
     is_infected = np.isin(states, infected)
     highest = typical_sizes(Formulas(network, network.rates), start, is_infected, network.defaults)
     sizes = dict(zip(states, highest, strict=True))
@@ -176,4 +178,8 @@ def _domain(
             total = graph.fold("add", [network.initial[name] for name in names], 0)
             parts.append(Simplex(names, graph.as_number(total) or _OfParameters(network, {"": total}, given)))
             sizes = {name: size for name, size in sizes.items() if name not in names}
-    return [*parts, Box(**{name: (0, size) for name, size in sizes.items()})] if sizes else parts
+    return (*parts, _box(sizes)) if sizes else tuple(parts)
+
+
+def _box(sizes: Mapping[str, float]) -> Box:
+    return Box(**{name: (0, size) for name, size in sizes.items()})

@@ -1,5 +1,6 @@
 """The domain, new infections and starts of an SBML model, and the way from its file to a map."""
 
+import dataclasses
 import pickle
 import re
 from pathlib import Path
@@ -45,6 +46,14 @@ def test_a_total_is_conserved_only_where_the_parameters_make_it_so(tmp_path):
     assert totals(model.specialised({}, ["beta"])) == {("S", "I", "R")}
     assert not totals(model.specialised({}, ["deaths"]))
     assert not totals(model.specialised({"deaths": 1e-6}, []))
+
+
+def test_what_the_user_chose_is_kept(tmp_path):
+    box = sweep.Box(S=(0, 1), I=(0, 1), R=(0, 1))
+    assert sir().load(tmp_path, ["I"], domain=box).specialised({}, ["beta"]).domain == (box,)
+    edited = dataclasses.replace(sir().load(tmp_path, ["I"]), domain=box, new_infections=None)
+    assert edited.specialised({}, ["beta"]).domain == (box,)
+    assert edited.specialised({}, ["beta"]).new_infections is None
 
 
 def test_a_box_reaches_the_sizes_of_the_trajectory(tmp_path):
