@@ -44,6 +44,12 @@ class Flow:
         logs[self._capped] -= np.log1p(-shares[self._capped])
         return logs
 
+    def stretch(self, state: State) -> Logs:
+        """The change in each state per unit of its coordinate."""
+        stretch = state[self.rows]
+        stretch[self._capped] *= 1 - (stretch / self._scale)[self._capped]
+        return stretch
+
     def states(self, logs: Logs) -> States:
         shares = np.exp(np.maximum(logs, np.log(ABSENT)))
         shares[..., self._capped] = expit(logs[..., self._capped])

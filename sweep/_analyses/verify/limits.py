@@ -93,7 +93,7 @@ class _Sink:
         # What is absent must be far below the level at which it matters to any other equilibrium.
         self._beyond = 25 + np.where(np.isfinite(centres), abs(centres), 0).max(axis=0)[~self._free]
         rows = flow.rows[self._free]
-        size = equilibrium.state[rows] * (1 - equilibrium.state[rows] / flow.field.ceiling[rows])
+        size = flow.stretch(equilibrium.state)[self._free]
         self._modes = np.linalg.eig(equilibrium.jacobian[np.ix_(rows, rows)] * size / size[:, None])[1]
         self._amplitudes = np.linalg.pinv(self._modes, rcond=0)
         # An unstable cycle born at a Hopf bifurcation has a radius like the square root of the damping.

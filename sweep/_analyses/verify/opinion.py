@@ -1,6 +1,6 @@
 """A point's attractors and regime, by brute force."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -14,9 +14,11 @@ from .roots import Equilibrium, find_equilibria, indices_add_up, refine
 class Opinion:
     """What has been found at one point. It grows with each search and each trajectory."""
 
-    def __init__(self, field: Field, care: Care) -> None:
+    def __init__(self, field: Field, care: Care, known: Sequence[Equilibrium] = ()) -> None:
         self.field, self.care = field, care
-        self.equilibria: list[Equilibrium] = []
+        self.equilibria = list(known)
+        # A start for each attractor that is not a stable equilibrium.
+        self.witnesses: list[State] = []
         # Where the trajectories with every state present ended; None for those that did not settle.
         self._reached: list[LimitSet | None] = []
         self._random = np.random.default_rng(0)
@@ -44,7 +46,9 @@ class Opinion:
             if (self.field.closure(start > 0) == self.field.kept).all() and (
                 start < self.field.ceiling
             ).all():
+                count = len(self.attractors)
                 self._reached.append(limit)
+                self.witnesses += [start] * (len(self.attractors) > count)
         return limit
 
     @property

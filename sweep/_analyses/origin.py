@@ -1,0 +1,89 @@
+"""The model, parameters and starts that a Dataset came from. Nothing here needs the engine."""
+
+import os
+from collections.abc import Callable, Mapping
+
+import numpy as np
+import xarray as xr
+from jaxtyping import Float
+
+from .._spec.equations import Equations
+from .._spec.errors import InputError
+from .._spec.loading import builtin_names, load_model
+from .._spec.model import Model, with_defaults
+from .._spec.solver import as_solver
+from .._spec.starts import Starts
+from .stored import axes_of, recorded, require_points, varied_names
+
+ModelLike = Model | str | os.PathLike[str] | None
+# Names the functions that differ from those behind a store with these attributes.
+Comparison = Callable[[Mapping[str, str], Equations], list[str]]
+
+
+class Origin:
+    def __init__(self, dataset: xr.Dataset, model: ModelLike, changed_since: Comparison) -> None:
+        experiment = recorded(dataset, "experiment")
+        if "parameters" not in experiment:
+            raise InputError("The Dataset has lost its `experiment` attribute. Select from the store itself.")
+        require_points(dataset)
+        self.dataset, self.model = dataset, _model(dataset, model)
+        self.via: str | None = experiment.get("grid", {}).get("r0", {}).get("via")
+        self._require_same_parameters([*experiment["parameters"], *varied_names(dataset), self.via])
+        self.fixed = with_defaults(self.model, experiment["parameters"])
+        self.equations = Equations(self.model, self.fixed)
+        if changed := changed_since(dataset.attrs, self.equations):
+            raise InputError(
+                f"This model differs from the store's in {', '.join(changed[:8])}. "
+                "Give the model it was run with, or run the experiment again."
+            )
+        self.varied = [
+            name for name in varied_names(dataset) if name in self.fixed or (self.via and name == "r0")
+        ]
+        for name in self.varied:
+            if name not in dataset.variables:
+                raise InputError(f"The Dataset has lost the value of {name!r}. Select without drop=True.")
+        self.solver = as_solver(experiment.get("solver"))
+        self._starts = experiment.get("starts", {})
+
+    def shares(self, scale: Float[np.ndarray, " state"]) -> Float[np.ndarray, "state start"]:
+        """The Dataset's starts as shares of each state's scale, a column each."""
+        starts = self.dataset.get("start_state")
+        if starts is None or axes_of(starts):
+            shares = self._recorded_shares(scale)
+        elif starts.sizes.get("state") != len(scale):
+            raise InputError(
+                "This needs every state. Do not select on `state`; in a picture, name one with y."
+            )
+        else:
+            shares = starts.transpose("state", ...).values.reshape(len(scale), -1) / scale[:, None]
+        # A total may differ from point to point; the starts keep their proportions.
+        for rows in self.equations.simplices:
+            shares[rows] /= shares[rows].sum(axis=0)
+        return shares
+
+    def _recorded_shares(self, scale: Float[np.ndarray, " state"]) -> Float[np.ndarray, "state start"]:
+        if "values" in self._starts:
+            shares = np.transpose(self._starts["values"]) / scale[:, None]
+        else:
+            drawn = Starts(self._starts.get("count", 16), self._starts.get("seed", 0))
+            shares = drawn.shares(self.equations, scale)
+        return shares[:, np.ravel(self.dataset["start"])] if "start" in self.dataset.coords else shares
+
+    def _require_same_parameters(self, stored: list[str | None]) -> None:
+        if extra := [name for name in self.model.parameters if name not in stored]:
+            raise InputError(
+                f"The store's model has no parameter {extra[0]!r}. Give the model it was run with."
+            )
+
+
+def _model(dataset: xr.Dataset, given: ModelLike) -> Model:
+    if given is not None:
+        return load_model(given)
+    name = dataset.attrs.get("model")
+    # Checked against our own list, so that no store can have a file run by naming it.
+    if dataset.attrs.get("model_builtin") and name in builtin_names():
+        return load_model(name)
+    raise InputError(
+        "This needs the model's equations, and a store never runs code that it names. "
+        "Give the model with --model FILE.py, or model= in Python."
+    )

@@ -1,0 +1,94 @@
+"""`sweep.verify`."""
+
+import os
+import sys
+import time
+
+import xarray as xr
+from tqdm import tqdm
+
+from ..._spec.errors import InputError, as_count
+from ..._spec.model import as_rows
+from ..origin import ModelLike, Origin
+from ..stored import open_store
+from .checks import CHECKS
+from .compiled import Compiled, changed_since, on_cpu_in_float64
+from .flow import quietly
+from .point import Point
+from .report import Finding, Verification
+from .sample import PER_POINT, PER_START, choose
+
+_POINTS, _SECONDS = 200, 50
+# The starts to follow in all, and the fewest at a point.
+_TRAJECTORIES, _FEWEST_STARTS = 600, 5
+
+
+def verify(
+    store_or_dataset: xr.Dataset | str | os.PathLike[str],
+    model: ModelLike = None,
+    *,
+    points: int | None = None,
+) -> Verification:
+    """Recompute a sample of a map's points with SciPy and LAPACK, and compare.
+
+    Only the model's equations are shared with `sweep.run`. The sample favours points that contradict
+    themselves or their neighbours, the edges of regions and the rare regimes.
+
+    Args:
+        store_or_dataset: A result of `sweep.run`, finished or not, or a selection from one.
+        model: The model or its file. A built-in model need not be given.
+        points: How many points to recompute. By default up to 200, or as many as a minute allows.
+
+    Returns:
+        A report with the count `checked` and the lists `disagreements` and `unsettled`. It is true if
+        nothing disagrees.
+
+    Examples:
+        >>> import sweep
+        >>> result = sweep.run(sweep.Experiment("white_comiskey", grid={"beta1": [0.01, 2]}))
+        >>> sweep.verify(result)
+        Recomputed 2 of 2 decided points: none disagrees.
+    """
+    count = _POINTS if points is None else as_count("points", points)
+    deadline = time.monotonic() + (_SECONDS if points is None else float("inf"))
+    dataset = _regime_map(store_or_dataset)
+    with on_cpu_in_float64():
+        origin = Origin(dataset, model, changed_since)
+        _require_checkable(origin)
+        compiled = Compiled(origin.equations)
+        with quietly():
+            present = origin.shares(compiled.field(as_rows(origin.model, origin.fixed, {})[:, 0]).scale) > 0
+            picks, decided = choose(dataset, origin.varied, present, origin.equations.infected, count)
+        if not picks:
+            raise InputError("No point has a regime yet, so there is nothing to verify. See `sweep status`.")
+        names = [*PER_POINT, *PER_START, *origin.varied, origin.via]
+        wanted = dataset[[name for name in dataset.data_vars if name in names]]
+        starts, checked, findings = max(_FEWEST_STARTS, _TRAJECTORIES // len(picks)), 0, list[Finding]()
+        for pick in tqdm(picks, "verifying", unit="point", leave=False, file=sys.stderr, disable=None):
+            with quietly():
+                point = Point(origin, compiled, wanted.isel(pick.index).load(), pick.starts, starts)
+                findings += [finding for check in CHECKS for finding in check(point)]
+            checked += 1
+            if time.monotonic() > deadline:
+                break
+    return Verification(
+        checked, decided, [f for f in findings if not f.doubt], [f for f in findings if f.doubt]
+    )
+
+
+def _regime_map(given: xr.Dataset | str | os.PathLike[str]) -> xr.Dataset:
+    if not isinstance(given, xr.Dataset | str | os.PathLike):
+        raise InputError(f"verify takes a store's path or a whole Dataset, not a {type(given).__name__}.")
+    dataset = given if isinstance(given, xr.Dataset) else open_store(os.fspath(given))
+    if "regime" not in dataset.data_vars:
+        raise InputError("There is no `regime` here to verify. Give a store that `sweep run` wrote.")
+    return dataset
+
+
+def _require_checkable(origin: Origin) -> None:
+    if origin.equations.uses_time:
+        raise InputError(
+            "verify cannot check equations that depend on time. Compare with `sweep.simulate` instead."
+        )
+    if origin.via and origin.via not in origin.dataset.variables:
+        raise InputError(f"The Dataset has lost {origin.via!r}, which sets its r0 axis. Keep that variable.")

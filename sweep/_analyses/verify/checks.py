@@ -1,0 +1,206 @@
+"""The comparisons made at each point. To check another variable, add a function to `CHECKS`.
+
+A check yields nothing where the store is right. Its finding has a `doubt` where the fault may be its own.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from ..._spec.labels import Outcome, Regime
+from .field import State
+from .limits import LimitSet
+from .opinion import Opinion
+from .point import STRICT, Point
+from .report import Finding, Value
+from .roots import Equilibrium
+
+_AT_REST, _ON_CYCLE = 1e-4, 2e-2
+
+
+def check_starts(point: Point) -> Iterator[Finding]:
+    """`outcome` and `final_prevalence`."""
+    if not {"outcome", "final_prevalence"} & set(point.stored.data_vars):
+        return
+    for start in point.chosen:
+        limit = point.limit(start)
+        if limit and not _start_differences(point, start, limit):
+            continue
+        limit = limit and point.opinion.follow(point.starts[start], STRICT)
+        if limit is None:
+            for name, stored in list(_stored_at_start(point, start).items())[:1]:
+                yield point.finding(name, stored, None, "the trajectory did not settle", start)
+            # The other starts would mostly fail as slowly.
+            return
+        if differences := _start_differences(point, start, limit):
+            doubt = "the start is on the edge of a basin" if _on_edge(point, start) else None
+            yield point.finding(*differences[0], doubt, start)
+
+
+def check_attractors(point: Point) -> Iterator[Finding]:
+    """`regime`, `n_endemic`, `n_attractors` and `prevalence`."""
+    if not _point_differences(point, point.opinion):
+        return
+    opinion = point.opinion if point.opinion.ambiguity else point.careful_opinion
+    for name, stored, recomputed in _point_differences(point, opinion):
+        doubt = opinion.ambiguity or (
+            None if _refutes(opinion, name, stored) else _room_for_more(opinion, name)
+        )
+        yield point.finding(name, stored, recomputed, doubt)
+
+
+def check_r0(point: Point) -> Iterator[Finding]:
+    model = point.compiled.equations.model
+    if "r0" not in point.stored.variables or "r0" in model.parameters and "r0" in point.parameters:
+        return
+    if model.r0 is None and model.new_infections is None:
+        return
+    stored = float(point.stored["r0"])
+    if any(math.isclose(stored, r0, rel_tol=1e-5, abs_tol=1e-12) for r0 in _r0s(point, point.opinion)):
+        return
+    opinion = point.opinion
+    opinion.search(8)
+    values = _r0s(point, opinion)
+    if not any(math.isclose(stored, r0, rel_tol=1e-5, abs_tol=1e-12) for r0 in values):
+        doubt = None
+        if not values or not np.isfinite(values[0]):
+            doubt = "no disease-free state with a next-generation matrix was found"
+        elif model.r0 is None and model.dfe is None and not all(e.isolated for e in opinion.equilibria):
+            doubt = "the disease-free states form a line"
+        yield point.finding("r0", stored, values[0] if values else None, doubt)
+
+
+CHECKS: tuple[Callable[[Point], Iterator[Finding]], ...] = (check_starts, check_attractors, check_r0)
+
+
+def _name(codes: type[Regime] | type[Outcome], code: float) -> Value:
+    return codes(int(code)).name if code in list(codes) else code
+
+
+def _stored_at_start(point: Point, start: int) -> dict[str, Value]:
+    stored: dict[str, Value] = {}
+    if (outcomes := point.per_start("outcome")).size:
+        stored["outcome"] = _name(Outcome, float(outcomes[start]))
+    if (levels := point.per_start("final_prevalence")).size:
+        stored["final_prevalence"] = float(levels[start])
+    return stored
+
+
+def _start_differences(point: Point, start: int, limit: LimitSet) -> list[tuple[str, Value, Value]]:
+    stored, differences = _stored_at_start(point, start), list[tuple[str, Value, Value]]()
+    if stored.get("outcome", limit.outcome.name) != limit.outcome.name:
+        differences.append(("outcome", stored["outcome"], limit.outcome.name))
+    if isinstance(level := stored.get("final_prevalence"), float) and not _same_level(point, level, limit):
+        differences.append(("final_prevalence", level, limit.prevalence))
+    return differences
+
+
+def _same_level(point: Point, stored: float, limit: LimitSet) -> bool:
+    if limit.outcome == Outcome.dfe and stored != 0:
+        # A model's own `prevalence` need not vanish with the infected.
+        level = point.field.prevalence(point.field.on_face(limit.state, limit.state > 0)[None])[0]
+        return math.isclose(stored, level, rel_tol=_AT_REST)
+    return math.isclose(stored, limit.prevalence, rel_tol=_ON_CYCLE if limit.period else _AT_REST)
+
+
+def _on_edge(point: Point, start: int) -> bool:
+    """Whether an error of the size that the store's solver allows could give the stored answer."""
+    size = min(max(100 * point.solver.rtol, 1e-3 if point.solver.precision == "float32" else 1e-4), 0.05)
+    state = point.starts[start]
+    for direction in np.random.default_rng(0).choice([-1, 1], (2, len(state))) * [[1], [0.5]]:
+        for side in (size, -size):
+            moved = np.where(state < point.field.ceiling, state * (1 + side * direction), state)
+            limit = point.opinion.follow(np.minimum(moved, np.maximum(point.field.ceiling, state)))
+            if limit and not _start_differences(point, start, limit):
+                return True
+    return False
+
+
+def _point_differences(point: Point, opinion: Opinion) -> list[tuple[str, Value, Value]]:
+    stored = {name: float(value) for name, value in point.stored.data_vars.items() if not value.ndim}
+    attractors, differences = opinion.attractors, list[tuple[str, Value, Value]]()
+    if stored["regime"] != opinion.regime:
+        differences.append(("regime", _name(Regime, stored["regime"]), opinion.regime.name))
+    if stored.get("n_endemic", opinion.n_endemic) != opinion.n_endemic:
+        differences.append(("n_endemic", stored["n_endemic"], opinion.n_endemic))
+    if not _fewest(opinion) <= stored.get("n_attractors", len(attractors)) <= len(attractors):
+        differences.append(("n_attractors", stored["n_attractors"], _fewest(opinion)))
+    highest = max(attractors, key=lambda attractor: attractor.prevalence, default=None)
+    if highest and "prevalence" in stored and not _same_level(point, stored["prevalence"], highest):
+        differences.append(("prevalence", stored["prevalence"], highest.prevalence))
+    return differences
+
+
+def _fewest(opinion: Opinion) -> int:
+    """The number of attractors, if all the ends on a line of disease-free states are one."""
+    if all(e.isolated for e in opinion.equilibria):
+        return len(opinion.attractors)
+    cleared = [attractor.outcome == Outcome.dfe for attractor in opinion.attractors]
+    return cleared.count(False) + any(cleared)
+
+
+def _refutes(opinion: Opinion, name: str, stored: Value) -> bool:
+    """Whether what was found rules out the stored value, whatever else is still to be found."""
+    if isinstance(stored, str):
+        outcomes = [attractor.outcome for attractor in opinion.attractors]
+        return {
+            "dfe": set(outcomes) - {Outcome.dfe} != set(),
+            "endemic": outcomes not in ([], [Outcome.endemic]),
+            "oscillatory": outcomes not in ([], [Outcome.oscillating]),
+            "multi_endemic": Outcome.dfe in outcomes,
+        }.get(stored, False)
+    found = {
+        "n_endemic": opinion.n_endemic,
+        "n_attractors": _fewest(opinion),
+        "prevalence": opinion.prevalence,
+    }
+    return not (stored or 0) >= found[name]
+
+
+def _room_for_more(opinion: Opinion, name: str) -> str | None:
+    """Why the store may rightly hold more than was found."""
+    cleared = any(attractor.outcome == Outcome.dfe for attractor in opinion.attractors)
+    degenerate = not all(e.smooth and e.isolated for e in opinion.equilibria)
+    if degenerate and (name == "n_attractors" or (name == "regime" and not cleared)):
+        return "a state with no Jacobian, or on a line, may attract starts that were not tried"
+    return opinion.gap
+
+
+def _r0s(point: Point, opinion: Opinion) -> list[float]:
+    """R0 at each state that could be called the disease-free one, the likeliest first."""
+    model, field = point.compiled.equations.model, point.field
+    if model.r0 is not None:
+        return [point.compiled.given_r0(point.params)]
+    free = [e for e in opinion.equilibria if not e.endemic]
+    holding = [e.state for e in free if _holds_without_disease(point, e)]
+    # The fullest of those that hold, and any other with something that they all lack.
+    states = [state for state in holding if not any(_is_within(state, other, True) for other in holding)]
+    states += [e.state for e in free if not any(_is_within(e.state, other, False) for other in holding)]
+    if model.dfe is not None:
+        states.insert(0, point.compiled.given_dfe(point.params))
+    values, block = [], np.ix_(field.infected, field.infected)
+    for state in states:
+        state = field.on_face(state, state > 0)
+        gains = point.compiled.gains(state, point.params)[block]
+        losses = gains - field.linearise(state[None])[1][0][block]
+        try:
+            values.append(float(abs(np.linalg.eigvals(np.linalg.solve(losses, gains))).max()))
+        except np.linalg.LinAlgError:
+            values.append(np.nan)
+    return values
+
+
+def _holds_without_disease(point: Point, equilibrium: Equilibrium) -> bool:
+    absent = (
+        point.field.kept
+        & ~point.field.infected
+        & ~((equilibrium.state > 0) & (equilibrium.state < point.field.ceiling))
+    )
+    invading = np.linalg.eigvals(equilibrium.jacobian[np.ix_(absent, absent)])
+    return bool((np.append(equilibrium.along, invading).real <= equilibrium.resolution).all())
+
+
+def _is_within(state: State, other: State, strictly: bool) -> bool:
+    """Whether `other` has every state present that `state` has, and if `strictly`, another."""
+    return bool((other > 0)[state > 0].all() and (not strictly or (other > 0).sum() > (state > 0).sum()))

@@ -1,0 +1,70 @@
+"""One stored point beside what brute force finds there."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import xarray as xr
+
+from ..._spec.model import as_rows
+from ..origin import Origin
+from .compiled import Compiled
+from .limits import Care, LimitSet
+from .opinion import Opinion
+from .report import Finding, Value
+
+# A difference is reported only if it survives this much more care.
+STRICT = Care(steps=80_000, tolerance=1e-10, nearness=0.1)
+
+
+class Point:
+    def __init__(
+        self, origin: Origin, compiled: Compiled, stored: xr.Dataset, suspects: Sequence[int], count: int
+    ) -> None:
+        """`count` starts are to be followed: a few of the `suspects`, one for each outcome, then any."""
+        self.compiled, self.stored, self.solver = compiled, stored, origin.solver
+        names = [*origin.varied, *filter(None, [origin.via])]
+        self.parameters = {name: float(stored[name]) for name in names}
+        self.params = as_rows(origin.model, origin.fixed, {name: stored[name].values for name in names})[:, 0]
+        self.field = compiled.field(self.params)
+        self.starts = origin.shares(self.field.scale).T * self.field.scale
+        firsts = np.unique(self.per_start("outcome"), return_index=True)[1].tolist()
+        others = np.random.default_rng(self.params.view(np.uint64)).permutation(len(self.starts)).tolist()
+        self.chosen = list(dict.fromkeys([*suspects[: max(3, count - 2)], *firsts, *others]))[:count]
+        self._limits: dict[int, LimitSet | None] = {}
+
+    def per_start(self, name: str) -> np.ndarray:
+        """Empty if the store dropped the variable."""
+        return np.ravel(self.stored[name]) if name in self.stored.data_vars else np.zeros(0)
+
+    def limit(self, start: int) -> LimitSet | None:
+        if start not in self._limits:
+            self._limits[start] = self.opinion.follow(self.starts[start])
+        return self._limits[start]
+
+    @cached_property
+    def opinion(self) -> Opinion:
+        opinion = Opinion(self.field, Care())
+        opinion.search(2)
+        opinion.explore(3)
+        return opinion
+
+    @cached_property
+    def careful_opinion(self) -> Opinion:
+        """A longer search, which also confirms each attractor that the first one reached."""
+        for start in range(min(len(self.starts), 16)):
+            if self.limit(start) is None:
+                break
+        opinion = Opinion(self.field, STRICT, self.opinion.equilibria)
+        opinion.search(12)
+        for witness in self.opinion.witnesses:
+            opinion.follow(witness)
+        opinion.explore(15)
+        return opinion
+
+    def finding(
+        self, variable: str, stored: Value, recomputed: Value, doubt: str | None, start: int | None = None
+    ) -> Finding:
+        labels = self.compiled.equations.labels
+        state = None if start is None else dict(zip(labels, self.starts[start].tolist(), strict=True))
+        return Finding(self.parameters, state, variable, stored, recomputed, doubt)
