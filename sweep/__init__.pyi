@@ -4,6 +4,7 @@ from ._analyses.equilibria import equilibria as equilibria
 from ._analyses.run import run as run
 from ._analyses.sensitivity.api import sensitivity as sensitivity
 from ._analyses.simulate import simulate as simulate
+from ._analyses.verify.api import verify as verify
 from ._spec.claim import Claim as Claim
 from ._spec.claim import for_all_states as for_all_states
 from ._spec.domain import Box as Box

@@ -19,6 +19,7 @@ from .._spec.errors import InputError, suggestion
 _COMMANDS = {
     "run": "map an experiment's regimes into a store, or resume",
     "status": "report a store's progress and regimes",
+    "verify": "recompute a sample of a store by other means",
     "check": "test a model's claims",
     "sensitivity": "find which parameters matter",
     "plot": "draw a store",
