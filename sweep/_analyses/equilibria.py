@@ -14,7 +14,7 @@ from .._spec.errors import InputError
 from .._spec.experiment import Experiment, load_plan
 from .._spec.limits import require_within
 from .._spec.loading import bundled_experiments, load_model
-from .._spec.model import Model, has_r0
+from .._spec.model import Model, has_r0, require_infected
 from .._spec.space import Grid, point_count
 from .broadcasting import Batch, parameter_rows, split_parameters
 from .study import Study
@@ -68,7 +68,9 @@ def _is_experiment(given: Any) -> bool:
 
 
 def _from_model(model: Model, parameters: Any) -> tuple[Engine, Batch, np.ndarray]:
+    require_infected(model)
     fixed, varied = split_parameters(model, parameters)
+    model = model.specialised({name: fixed[name] for name in fixed if name in (parameters or ())}, varied)
     engine, batch = Engine(Equations(model, fixed)), Batch(varied.values(), _OWN_NAMES)
     _require_small(batch.count, engine.equations)
     values = parameter_rows(model, batch, fixed | varied)

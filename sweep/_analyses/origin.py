@@ -1,5 +1,6 @@
 """The model, parameters and starts that a Dataset came from. Nothing here needs the engine."""
 
+import json
 import os
 from collections.abc import Callable, Mapping
 
@@ -28,6 +29,15 @@ class Origin:
         require_points(dataset)
         self.dataset, self.model = dataset, _model(dataset, model)
         self.via: str | None = experiment.get("grid", {}).get("r0", {}).get("via")
+        revision = self.model.revision()
+        if revision and experiment.get("starts", {}).get("model_file_digest", revision) != revision:
+            raise InputError(
+                f"{self.model.source} differs from the file behind the store. "
+                "Give the file it was run with, or run the experiment again."
+            )
+        self.model = self.model.with_infected(json.loads(dataset.attrs.get("infected", "[]"))).specialised(
+            experiment["parameters"], [*varied_names(dataset), *filter(None, [self.via])]
+        )
         self._require_same_parameters([*experiment["parameters"], *varied_names(dataset), self.via])
         self.fixed = with_defaults(self.model, experiment["parameters"])
         self.equations = Equations(self.model, self.fixed)
@@ -66,7 +76,7 @@ class Origin:
             shares = np.transpose(self._starts["values"]) / scale[:, None]
         else:
             drawn = Starts(self._starts.get("count", 16), self._starts.get("seed", 0))
-            shares = drawn.shares(self.equations, scale)
+            shares = drawn.shares(self.equations, scale, self.fixed)
         return shares[:, np.ravel(self.dataset["start"])] if "start" in self.dataset.coords else shares
 
     def _require_same_parameters(self, stored: list[str | None]) -> None:

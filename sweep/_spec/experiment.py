@@ -4,7 +4,7 @@ import os
 import re
 import tomllib
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ import numpy as np
 
 from .errors import InputError, as_names, as_table, require_known, suggestion
 from .limits import require_within
-from .loading import builtin_names, bundled_experiments, find_model, require_file
+from .loading import builtin_names, bundled_experiments, find_model, names_sbml, require_file
 from .model import Model, as_rows, has_r0, scalar_names, with_defaults
 from .parameter import require_allowed
 from .solver import Solver, as_solver
@@ -129,6 +129,8 @@ def _locate(name: str) -> Path:
     path, bundled = Path(name).expanduser(), bundled_experiments()
     if name in bundled and not path.is_file():
         return bundled[name]
+    if names_sbml(name):
+        raise InputError(f"{name!r} is a model, not an experiment. `sweep models {name}` prints one for it.")
     if name in builtin_names() or path.suffix == ".py":
         example = f"{name}_plane" if f"{name}_plane" in bundled else "demo"
         raise InputError(
@@ -161,7 +163,9 @@ def _plan(settings: dict[str, Any], folder: Path) -> Plan:
     )
     _require_sweepable(plan)
     require_within("pairs", point_count(plan.space) * plan.starts.count, "Use fewer points or starts.")
-    return plan
+    chosen = {name: fixed[name] for name in fixed if name in (given or ())}
+    model = model.specialised(chosen, [*plan.space.ranges, *filter(None, [plan.via])])
+    return replace(plan, model=model, fixed={name: fixed[name] for name in model.parameters})
 
 
 def _space(settings: dict[str, Any], model: Model, folder: Path, starts: int) -> Space:

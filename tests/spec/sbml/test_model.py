@@ -12,6 +12,7 @@ import xarray as xr
 from sbml_files import File, sir
 
 import sweep
+from sweep._analyses.rebuilt import Rebuilt
 from sweep._analyses.study import Study
 from sweep._cli import main
 from sweep._spec.experiment import load_plan
@@ -83,9 +84,18 @@ def test_a_pickled_model_needs_no_file(tmp_path):
     assert model.domain[0].total(defaults(model, N=70.0)) == 70
 
 
+def test_an_experiment_knows_which_derived_parameters_it_sets(tmp_path):
+    model = sir().load(tmp_path, ["I"])
+    assert "gamma" not in load_plan(sweep.Experiment(model, {"days": [2, 4]})).describe()["parameters"]
+    model = load_plan(sweep.Experiment(model, {"days": [2, 4]}, {"gamma": 0.1})).model
+    assert model.rhs(0.0, record(S=0.0, I=10.0, R=0.0), defaults(model, days=2.0))["R"] == pytest.approx(1)
+
+
 def test_a_map_needs_the_infected(tmp_path):
     with pytest.raises(sweep.InputError, match="does not say which states are infected"):
         sweep.run(sweep.Experiment(sir().save(tmp_path), {"beta": [1, 2]}))
+    with pytest.raises(sweep.InputError, match="does not say which states are infected"):
+        sweep.equilibria(sir().save(tmp_path))
     with pytest.raises(sweep.InputError, match="'gamma' cannot be in infected"):
         sir().load(tmp_path, ["gamma"])
 
@@ -120,8 +130,12 @@ def test_the_manual_from_a_file_to_a_picture(tmp_path, monkeypatch, capsys):
     assert (plane.sweep.mask("endemic") == (plane.r0 > 1)).all()
     np.testing.assert_allclose(plane.start_state[0], [995, 5, 0])
     assert sweep.load_model("flu.toml").infected == ("I",)
+    assert sweep.load_model("flu.xml").infected == ()
+    assert Rebuilt(plane, "flu.xml").model.infected == ("I",)
 
     # Not even the rates change here.
     sir().initially("R", "0 * seed").save(tmp_path).replace("flu.xml")
     with pytest.raises(sweep.InputError, match="model_file"):
         sweep.run("flu.toml", "flu.zarr")
+    with pytest.raises(sweep.InputError, match="differs from the file"):
+        Rebuilt(plane, "flu.xml")
