@@ -54,6 +54,7 @@ class Origin:
                 raise InputError(f"The Dataset has lost the value of {name!r}. Select without drop=True.")
         self.solver = as_solver(experiment.get("solver"))
         self._starts = experiment.get("starts", {})
+        self.start_count: int = len(self._starts.get("values", ())) or self._starts.get("count", 16)
 
     def shares(self, scale: Float[np.ndarray, " state"]) -> Float[np.ndarray, "state start"]:
         """The Dataset's starts as shares of each state's scale, a column each."""

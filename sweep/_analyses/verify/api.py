@@ -1,11 +1,10 @@
 """`sweep.verify`."""
 
+import math
 import os
-import sys
 import time
 
 import xarray as xr
-from tqdm import tqdm
 
 from ..._spec.errors import InputError, as_count
 from ..._spec.model import as_rows
@@ -15,12 +14,14 @@ from .checks import CHECKS
 from .compiled import Compiled, changed_since, on_cpu_in_float64
 from .flow import quietly
 from .point import Point
+from .progress import with_progress
 from .report import Finding, Verification
 from .sample import PER_POINT, PER_START, choose
 
-_POINTS, _SECONDS = 200, 50
+# By default: the most points, the time after which none is begun, and the processor time for one.
+_POINTS, _SECONDS, _SECONDS_AT_A_POINT = 200, 50, 20
 # The starts to follow in all, and the fewest at a point.
-_TRAJECTORIES, _FEWEST_STARTS = 600, 5
+_TRAJECTORIES, _FEWEST_STARTS = 600, 4
 
 
 def verify(
@@ -49,8 +50,9 @@ def verify(
         >>> sweep.verify(result)
         Recomputed 2 of 2 decided points: none disagrees.
     """
-    count = _POINTS if points is None else as_count("points", points)
-    deadline = time.monotonic() + (_SECONDS if points is None else float("inf"))
+    count, deadline, seconds = _POINTS, time.monotonic() + _SECONDS, float(_SECONDS_AT_A_POINT)
+    if points is not None:
+        count, deadline, seconds = as_count("points", points), math.inf, math.inf
     dataset = _regime_map(store_or_dataset)
     with on_cpu_in_float64():
         origin = Origin(dataset, model, changed_since)
@@ -64,9 +66,9 @@ def verify(
         names = [*PER_POINT, *PER_START, *origin.varied, origin.via]
         wanted = dataset[[name for name in dataset.data_vars if name in names]]
         starts, checked, findings = max(_FEWEST_STARTS, _TRAJECTORIES // len(picks)), 0, list[Finding]()
-        for pick in tqdm(picks, "verifying", unit="point", leave=False, file=sys.stderr, disable=None):
+        for pick in with_progress(picks):
             with quietly():
-                point = Point(origin, compiled, wanted.isel(pick.index).load(), pick.starts, starts)
+                point = Point(origin, compiled, wanted.isel(pick.index).load(), pick.starts, starts, seconds)
                 findings += [finding for check in CHECKS for finding in check(point)]
             checked += 1
             if time.monotonic() > deadline:

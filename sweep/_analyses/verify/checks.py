@@ -12,22 +12,25 @@ from ..._spec.labels import Outcome, Regime
 from .field import State
 from .limits import LimitSet
 from .opinion import Opinion
-from .point import STRICT, Point
+from .point import Point
 from .report import Finding, Value
 from .roots import Equilibrium
 
 _AT_REST, _ON_CYCLE = 1e-4, 2e-2
+# The most wrong starts to confirm at one point. The time is better spent on other points.
+_WRONG_STARTS = 2
 
 
 def check_starts(point: Point) -> Iterator[Finding]:
     """`outcome` and `final_prevalence`."""
     if not {"outcome", "final_prevalence"} & set(point.stored.data_vars):
         return
+    wrong = 0
     for start in point.chosen:
         limit = point.limit(start)
         if limit and not _start_differences(point, start, limit):
             continue
-        limit = limit and point.opinion.follow(point.starts[start], STRICT)
+        limit = limit and point.opinion.follow(point.starts[start], point.strict)
         if limit is None:
             for name, stored in list(_stored_at_start(point, start).items())[:1]:
                 yield point.finding(name, stored, None, "the trajectory did not settle", start)
@@ -36,13 +39,40 @@ def check_starts(point: Point) -> Iterator[Finding]:
         if differences := _start_differences(point, start, limit):
             doubt = "the start is on the edge of a basin" if _on_edge(point, start) else None
             yield point.finding(*differences[0], doubt, start)
+            if (wrong := wrong + (doubt is None)) == _WRONG_STARTS:
+                return
+
+
+def check_basin(point: Point) -> Iterator[Finding]:
+    """`basin_dfe`, against the stored outcomes, or without them against the starts that are followed."""
+    if "basin_dfe" not in point.stored.data_vars or not point.has_every_start:
+        return
+    seeded = np.flatnonzero((point.starts[:, point.field.infected] > 0).any(axis=1)).tolist()
+    if not seeded:
+        return
+    stored, outcomes = float(point.stored["basin_dfe"]), point.per_start("outcome")
+    if outcomes.size:
+        if not math.isclose(stored, share := np.mean(outcomes[seeded] == Outcome.dfe), abs_tol=1e-6):
+            yield point.finding("basin_dfe", stored, float(share), None)
+        return
+    limits = {start: point.limit(start) for start in seeded if start in point.chosen}
+    cleared = {start: limit.outcome == Outcome.dfe for start, limit in limits.items() if limit}
+    if _share_allows(stored, len(seeded), cleared):
+        return
+    sure = {start: value for start, value in cleared.items() if _stays_in_basin(point, start, value)}
+    doubt = "a start is on the edge of a basin" if _share_allows(stored, len(seeded), sure) else None
+    yield point.finding("basin_dfe", stored, float(np.mean(list(cleared.values()))), doubt)
 
 
 def check_attractors(point: Point) -> Iterator[Finding]:
     """`regime`, `n_endemic`, `n_attractors` and `prevalence`."""
-    if not _point_differences(point, point.opinion):
+    opinion = point.opinion
+    if not (differences := _point_differences(point, opinion)):
         return
-    opinion = point.opinion if point.opinion.ambiguity else point.careful_opinion
+    # A root and its eigenvalues need no confirming, but the end of a trajectory does.
+    shown = not opinion.witnesses and all(_refutes(opinion, name, stored) for name, stored, _ in differences)
+    if not (shown or opinion.ambiguity):
+        opinion = point.careful_opinion
     for name, stored, recomputed in _point_differences(point, opinion):
         doubt = opinion.ambiguity or (
             None if _refutes(opinion, name, stored) else _room_for_more(opinion, name)
@@ -71,7 +101,12 @@ def check_r0(point: Point) -> Iterator[Finding]:
         yield point.finding("r0", stored, values[0] if values else None, doubt)
 
 
-CHECKS: tuple[Callable[[Point], Iterator[Finding]], ...] = (check_starts, check_attractors, check_r0)
+CHECKS: tuple[Callable[[Point], Iterator[Finding]], ...] = (
+    check_starts,
+    check_attractors,
+    check_basin,
+    check_r0,
+)
 
 
 def _name(codes: type[Regime] | type[Outcome], code: float) -> Value:
@@ -106,15 +141,17 @@ def _same_level(point: Point, stored: float, limit: LimitSet) -> bool:
 
 def _on_edge(point: Point, start: int) -> bool:
     """Whether an error of the size that the store's solver allows could give the stored answer."""
-    size = min(max(100 * point.solver.rtol, 1e-3 if point.solver.precision == "float32" else 1e-4), 0.05)
-    state = point.starts[start]
-    for direction in np.random.default_rng(0).choice([-1, 1], (2, len(state))) * [[1], [0.5]]:
-        for side in (size, -size):
-            moved = np.where(state < point.field.ceiling, state * (1 + side * direction), state)
-            limit = point.opinion.follow(np.minimum(moved, np.maximum(point.field.ceiling, state)))
-            if limit and not _start_differences(point, start, limit):
-                return True
-    return False
+    return any(not (limit and _start_differences(point, start, limit)) for limit in point.nearby(start))
+
+
+def _stays_in_basin(point: Point, start: int, cleared: bool) -> bool:
+    return all(limit and (limit.outcome == Outcome.dfe) == cleared for limit in point.nearby(start))
+
+
+def _share_allows(share: float, total: int, cleared: dict[int, bool]) -> bool:
+    """Whether the other starts could make up this share."""
+    count = sum(cleared.values())
+    return count - 1e-3 <= share * total <= count + total - len(cleared) + 1e-3
 
 
 def _point_differences(point: Point, opinion: Opinion) -> list[tuple[str, Value, Value]]:

@@ -4,6 +4,7 @@ from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import islice
+from time import process_time
 
 import numpy as np
 from jaxtyping import Float
@@ -27,8 +28,12 @@ class Care:
 
     steps: int = 30_000
     tolerance: float = 1e-8
+    # A looser tolerance to try first, for as long as every trajectory soon comes to rest.
+    rough: float | None = None
     # Scales how near a trajectory must come to its limit set.
     nearness: float = 1.0
+    # The `process_time` at which to give up.
+    deadline: float = np.inf
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +69,8 @@ def find_limit_set(
         times.append(time)
         path.append(logs)
         if time > look_at or len(times) % 25 == 0:
+            if process_time() > care.deadline:
+                return None
             look_at = 2 * time
             for sink in sinks:
                 if sink.holds(logs):

@@ -1,6 +1,7 @@
 """A point's attractors and regime, by brute force."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,6 +10,8 @@ from .field import Field, State
 from .flow import quietly
 from .limits import Care, LimitSet, find_limit_set
 from .roots import Equilibrium, find_equilibria, indices_add_up, refine
+
+_ROUGH_STEPS = 2000
 
 
 class Opinion:
@@ -22,6 +25,7 @@ class Opinion:
         # Where the trajectories with every state present ended; None for those that did not settle.
         self._reached: list[LimitSet | None] = []
         self._random = np.random.default_rng(0)
+        self._rough = care.rough
 
     def search(self, rounds: int) -> None:
         """Look for more equilibria, and harder if their indices show that one is missing."""
@@ -38,7 +42,8 @@ class Opinion:
 
     def follow(self, start: State, care: Care | None = None) -> LimitSet | None:
         with quietly():
-            limit = find_limit_set(self.field, start, self.equilibria, care or self.care)
+            limit = None if care else self._rough_rest(start)
+            limit = limit or find_limit_set(self.field, start, self.equilibria, care or self.care)
             is_rest = limit is not None and not limit.period and limit.outcome == Outcome.endemic
             if limit and is_rest and not any(e.is_at(limit.state) for e in self.equilibria):
                 self.equilibria += filter(None, [refine(self.field, limit.state)])
@@ -101,6 +106,16 @@ class Opinion:
         if None in self._reached or not self.attractors:
             return "a trajectory did not settle"
         return None if indices_add_up(self.equilibria) else "an equilibrium may be missing"
+
+    def _rough_rest(self, start: State) -> LimitSet | None:
+        if self._rough is None:
+            return None
+        care = replace(self.care, steps=_ROUGH_STEPS, tolerance=self._rough)
+        limit = find_limit_set(self.field, start, self.equilibria, care)
+        # A rough path cannot tell a cycle from a slow spiral.
+        if limit is None or limit.period:
+            self._rough = limit = None
+        return limit
 
     def _sizes(self) -> tuple[State, State]:
         """Each state's least and greatest positive value at an equilibrium, or its scale."""

@@ -1,7 +1,8 @@
 """One stored point beside what brute force finds there."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
+from time import process_time
 
 import numpy as np
 import xarray as xr
@@ -13,21 +14,31 @@ from .limits import Care, LimitSet
 from .opinion import Opinion
 from .report import Finding, Value
 
-# A difference is reported only if it survives this much more care.
-STRICT = Care(steps=80_000, tolerance=1e-10, nearness=0.1)
-
 
 class Point:
     def __init__(
-        self, origin: Origin, compiled: Compiled, stored: xr.Dataset, suspects: Sequence[int], count: int
+        self,
+        origin: Origin,
+        compiled: Compiled,
+        stored: xr.Dataset,
+        suspects: Sequence[int],
+        count: int,
+        seconds: float,
     ) -> None:
-        """`count` starts are to be followed: a few of the `suspects`, one for each outcome, then any."""
+        """`count` starts are to be followed: a few of the `suspects`, one for each outcome, then any.
+
+        After `seconds` of processor time, no more trajectories settle.
+        """
+        self._usual = Care(rough=3e-6, deadline=process_time() + seconds)
+        # A difference is reported only if it survives this much more care.
+        self.strict = Care(steps=80_000, tolerance=1e-10, nearness=0.1, deadline=self._usual.deadline)
         self.compiled, self.stored, self.solver = compiled, stored, origin.solver
         names = [*origin.varied, *filter(None, [origin.via])]
         self.parameters = {name: float(stored[name]) for name in names}
         self.params = as_rows(origin.model, origin.fixed, {name: stored[name].values for name in names})[:, 0]
         self.field = compiled.field(self.params)
         self.starts = origin.shares(self.field.scale).T * self.field.scale
+        self.has_every_start = len(self.starts) == origin.start_count
         firsts = np.unique(self.per_start("outcome"), return_index=True)[1].tolist()
         others = np.random.default_rng(self.params.view(np.uint64)).permutation(len(self.starts)).tolist()
         self.chosen = list(dict.fromkeys([*suspects[: max(3, count - 2)], *firsts, *others]))[:count]
@@ -42,9 +53,22 @@ class Point:
             self._limits[start] = self.opinion.follow(self.starts[start])
         return self._limits[start]
 
+    def nearby(self, start: int) -> Iterator[LimitSet | None]:
+        """The ends of starts moved by as much as the store's solver may err."""
+        least = 1e-3 if self.solver.precision == "float32" else 1e-4
+        size, state, ceiling = (
+            min(max(100 * self.solver.rtol, least), 0.05),
+            self.starts[start],
+            self.field.ceiling,
+        )
+        for direction in np.random.default_rng(0).choice([-1, 1], (2, len(state))) * [[1], [0.5]]:
+            for side in (size, -size):
+                moved = np.where(state < ceiling, state * (1 + side * direction), state)
+                yield self.opinion.follow(np.minimum(moved, np.maximum(ceiling, state)))
+
     @cached_property
     def opinion(self) -> Opinion:
-        opinion = Opinion(self.field, Care())
+        opinion = Opinion(self.field, self._usual)
         opinion.search(2)
         opinion.explore(3)
         return opinion
@@ -55,7 +79,7 @@ class Point:
         for start in range(min(len(self.starts), 16)):
             if self.limit(start) is None:
                 break
-        opinion = Opinion(self.field, STRICT, self.opinion.equilibria)
+        opinion = Opinion(self.field, self.strict, self.opinion.equilibria)
         opinion.search(12)
         for witness in self.opinion.witnesses:
             opinion.follow(witness)
