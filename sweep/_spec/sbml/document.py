@@ -23,6 +23,7 @@ MOST_TERMS = 2048
 _MATHML = "http://www.w3.org/1998/Math/MathML"
 # libSBML's codes for faults in notes and annotations, which do not bear on the equations.
 _HARMLESS = {*range(10401, 10405), *range(10801, 10806), *range(99401, 99408)}
+_OF_A_DIAGRAM = re.compile(r"Package (layout|render) Version|L3 package '(layout|render)\w*' cannot be used")
 
 
 def read_document(path: Path) -> tuple[libsbml.SBMLDocument, str]:
@@ -32,7 +33,7 @@ def read_document(path: Path) -> tuple[libsbml.SBMLDocument, str]:
     digest = _Screen().run(text)
     document = libsbml.readSBMLFromString(f'<?xml version="1.0" encoding="UTF-8"?>{text}')
     for error in map(document.getError, range(document.getNumErrors())):
-        if (error.isError() or error.isFatal()) and error.getErrorId() not in _HARMLESS:
+        if (error.isError() or error.isFatal()) and not _is_harmless(error):
             detail = " ".join(error.getMessage().strip().rpartition("\n")[2].split())[:300]
             raise InputError(
                 f"line {error.getLine()} is not valid SBML: {error.getShortMessage().rstrip('.')}. {detail}"
@@ -44,6 +45,15 @@ def read_document(path: Path) -> tuple[libsbml.SBMLDocument, str]:
 
 def unsupported(what: str, fix: str = "Remove it, or write the model in Python.") -> InputError:
     return InputError(f"{what}, which sweep does not support. {fix}")
+
+
+def _is_harmless(error: libsbml.SBMLError) -> bool:
+    """Tools write faulty diagrams, which are in many curated files."""
+    return (
+        error.getErrorId() in _HARMLESS
+        or error.getPackage() in ("layout", "render")
+        or bool(_OF_A_DIAGRAM.search(error.getMessage()))
+    )
 
 
 def _read_text(path: Path) -> str:

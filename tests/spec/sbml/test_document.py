@@ -62,6 +62,16 @@ def test_a_package_that_is_not_required_is_no_obstacle(tmp_path):
     assert sweep.load_sbml(tmp_path / "drawn.xml").states == ("S", "I", "R")
 
 
+def test_a_faulty_diagram_is_no_obstacle(tmp_path):
+    diagram = (
+        "<layout:listOfLayouts><layout:layout><layout:odd/></layout:layout></layout:listOfLayouts></model>"
+    )
+    level_2 = File({"x": 1}, reactions=["x ->: x"], level=(2, 4)).text()
+    for text, states in ((TEXT.replace("</model>", diagram), ("S", "I", "R")), (level_2, ("x",))):
+        (tmp_path / "drawn.xml").write_text(text.replace("level=", LAYOUT))
+        assert sweep.load_sbml(tmp_path / "drawn.xml").states == states
+
+
 def test_functions_that_expand_without_end_are_refused(tmp_path, monkeypatch):
     monkeypatch.setattr(expressions, "MOST_OPERATIONS", 5000)
     file = File(parameters={"x": 1}).function("f0", "lambda(a, a + 1)").rule("y", "f40(x)")
