@@ -1,12 +1,14 @@
 """Where starts are drawn, and the scale of each state."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .errors import InputError, as_names, require_known
 from .parameter import as_value
+from .record import Record
 
 
 class Simplex:
@@ -24,6 +26,24 @@ class Simplex:
 
     def __repr__(self) -> str:
         return f"Simplex({self.states!r}, total={'<function>' if callable(self.total) else self.total})"
+
+
+class WeightedSimplex(Simplex):
+    """States whose weighted sum is fixed, as concentrations in compartments of different sizes are.
+
+    Each state's scale is the total over its weight, so their shares still sum to 1.
+    """
+
+    def __init__(
+        self,
+        weights: Mapping[str, Callable[[Record], ArrayLike]],
+        total: float | Callable[[Record], ArrayLike],
+    ) -> None:
+        super().__init__(tuple(weights), total)
+        self.weights = dict(weights)
+
+    def __repr__(self) -> str:
+        return f"Weighted{super().__repr__()}"
 
 
 class Box:

@@ -17,7 +17,7 @@ from jax.extend.core import Literal
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from .blame import blaming, locate, refuse
-from .domain import Box, Simplex
+from .domain import Box, Simplex, WeightedSimplex
 from .errors import InputError, suggestion
 from .model import Model, scalar_names, state_shapes
 from .record import Record
@@ -94,6 +94,8 @@ class Equations:
         for part in self.model.domain:
             for name in part.states:
                 size = self._total(part, values) if isinstance(part, Simplex) else part.bounds[name][1]
+                if isinstance(part, WeightedSimplex):
+                    size = size / part.weights[name](self.p(values))
                 if np.shape(size) not in ((), self.shapes[name]):
                     raise InputError(
                         f"The domain gives {name!r} a size of shape {np.shape(size)}, "

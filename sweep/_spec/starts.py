@@ -48,8 +48,10 @@ def _as_shares(equations: Equations, states: np.ndarray, scale: np.ndarray) -> n
     for rows in equations.simplices:
         sums = shares[rows].sum(axis=0)
         for at in np.flatnonzero(abs(sums - 1) > 1e-4):
+            weights = [f"{weight:g} ".removeprefix("1 ") for weight in scale[rows[0]] / scale[rows]]
+            terms = [weight + equations.labels[row] for weight, row in zip(weights, rows, strict=True)]
             raise InputError(
-                f"In start {at + 1}, {' + '.join(equations.labels[row] for row in rows)} is "
+                f"In start {at + 1}, {' + '.join(terms)} is "
                 f"{sums[at] * scale[rows[0]]:.9g}, but the model's total is {scale[rows[0]]:.9g}. "
                 "Make them agree."
             )

@@ -26,7 +26,7 @@ class Field:
     prevalence: Callable[[States], Float[np.ndarray, " sample"]]
     infected: Support
     scale: State
-    # The rows that share each conserved total, which is their scale.
+    # The rows that share each conserved total. Their shares of their scales sum to 1.
     simplices: Sequence[Int[np.ndarray, " row"]] = ()
 
     @cached_property
@@ -80,8 +80,8 @@ class Field:
         """With the other states absent, and each conserved total restored."""
         states = np.where(support, states, ABSENT * self.scale)
         for rows in self.simplices:
-            total = states[..., rows].sum(axis=-1, keepdims=True)
-            states[..., rows] *= np.where(total > 1e-30 * self.scale[rows], self.scale[rows] / total, 1)
+            total = (states[..., rows] / self.scale[rows]).sum(axis=-1, keepdims=True)
+            states[..., rows] *= np.where(total > 1e-30, 1 / total, 1)
         return states
 
     @cached_property

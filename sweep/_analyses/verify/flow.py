@@ -66,7 +66,7 @@ class Flow:
         state = self._absent.copy()
         state[self.rows] = shares * self._scale
         for rows in self.field.simplices:
-            state[rows] *= self.field.scale[rows[0]] / state[rows].sum()
+            state[rows] /= (state[rows] / self.field.scale[rows]).sum()
         velocity = (self.field.rates(state) / state)[self.rows]
         if capped:
             velocity[self._capped] /= 1 - shares[self._capped]

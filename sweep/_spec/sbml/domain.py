@@ -2,9 +2,10 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from .network import Formulas
 
@@ -13,6 +14,8 @@ _MOST_STEPS = 2000
 _UNBOUNDED = 1e9
 # Of the rates' sizes. Rounding leaves about 1e-16.
 _IMBALANCE = 1e-12
+# How many times a species may count in a total, as a dimer counts twice.
+_MOST_COUNT = 8
 
 
 def starting_sizes(start: Float[np.ndarray, " state"]) -> Float[np.ndarray, " state"]:
@@ -57,35 +60,47 @@ def typical_sizes(
     return np.array([float(f"{digit}e{power:.0f}") for digit, power in zip(digits, powers, strict=True)])
 
 
+class Total(NamedTuple):
+    rows: Int[np.ndarray, " part"]
+    counts: Int[np.ndarray, " part"]
+    # Whether each state is also multiplied by its compartment's size.
+    of_amounts: bool
+
+
 def conserved_totals(
     rates: Formulas,
     sizes: Float[np.ndarray, " state"],
     infected: Bool[np.ndarray, " state"],
     params: Mapping[str, float],
     varied: Sequence[str],
-) -> list[np.ndarray]:
+) -> list[Total]:
     """Separate sets of rows whose rates sum to zero, whatever the time, the state and the `varied`."""
     random, trials = np.random.default_rng(0), 4 * len(sizes) + 64
     drawn = {name: (params[name] or 0.1) * random.uniform(0.5, 1, trials) for name in varied}
     states = sizes[:, None] * random.uniform(0.01, 1, (len(sizes), trials))
     samples = _rates(rates, 10 ** random.uniform(-2, 5, trials), states, {**params, **drawn})
-    samples = samples[:, np.isfinite(samples).all(axis=0) & samples.any(axis=0)]
-    if samples.shape[1] < 2 * len(sizes):
+    volumes = _rates(
+        Formulas(rates.network, rates.network.volumes, rates.given), 0, states, {**params, **drawn}
+    )
+    usable = np.isfinite(samples).all(axis=0) & samples.any(axis=0)
+    if usable.sum() < 2 * len(sizes):
         return []
-    samples /= abs(samples).max(axis=0)
+    samples = samples[:, usable] / abs(samples[:, usable]).max(axis=0)
+    amounts = samples * np.where(np.isfinite(volumes) & (volumes > 0), volumes, 1)[:, usable]
     free, totals = abs(samples).max(axis=1) > 0, []
     # Totals may overlap, as S + I + R does with S + cases so far. That of the infected is the population.
     for row in np.argsort(~infected, kind="stable"):
-        if free[row] and (rows := _smallest_total(samples, np.flatnonzero(free), row)) is not None:
-            free[rows] = False
-            totals.append(rows)
+        for of_amounts, table, most in ((False, samples, 1), (True, amounts, _MOST_COUNT)):
+            if free[row] and (found := _smallest_total(table, np.flatnonzero(free), row, most)):
+                free[found[0]] = False
+                totals.append(Total(*found, of_amounts))
     return totals
 
 
 def _smallest_total(
-    samples: Float[np.ndarray, "state trial"], rows: np.ndarray, row: int
-) -> np.ndarray | None:
-    """The fewest of `rows`, with `row` among them, that sum to zero."""
+    samples: Float[np.ndarray, "state trial"], rows: Int[np.ndarray, " row"], row: int, most: int
+) -> tuple[Int[np.ndarray, " part"], Int[np.ndarray, " part"]] | None:
+    """The fewest of `rows`, with `row` among them, that sum to zero, and how often each counts."""
     from scipy.linalg import null_space
     from scipy.optimize import Bounds, LinearConstraint, milp
 
@@ -100,17 +115,14 @@ def _smallest_total(
     found = milp(
         ones,
         integrality=ones,
-        bounds=Bounds(rows == row, 1),
+        bounds=Bounds(rows == row, most),
         constraints=LinearConstraint(outside, -1e-4, 1e-4),
     )
     if not found.success:
         return None
-    rows = rows[found.x > 0.5]
-    return (
-        rows
-        if (abs(samples[rows].sum(axis=0)) <= 100 * _IMBALANCE * abs(samples[rows]).sum(axis=0)).all()
-        else None
-    )
+    rows, counts = rows[found.x > 0.5], found.x[found.x > 0.5].round().astype(int)
+    balanced = abs(counts @ samples[rows]) <= 100 * _IMBALANCE * (counts @ abs(samples[rows]))
+    return (rows, counts) if balanced.all() else None
 
 
 def _rates(

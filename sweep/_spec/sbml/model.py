@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..domain import Box, Domain, Simplex
+from ..domain import Box, Domain, Simplex, WeightedSimplex
 from ..errors import InputError, as_names, require_known
 from ..model import Model
 from ..parameter import Parameter
 from ..record import Record, as_dict
-from .domain import conserved_totals, starting_sizes, typical_sizes
+from .domain import Total, conserved_totals, starting_sizes, typical_sizes
 from .expressions import Expression
 from .network import Formulas, Network
 
@@ -163,8 +163,7 @@ def _domain(
     params: Mapping[str, float],
     varied: Collection[str],
 ) -> tuple[Simplex | Box, ...]:
-    graph, states = network.graph, list(network.rates)
-    start = network.start()
+    states, start = list(network.rates), network.start()
     if not infected:
         return (_box(dict(zip(states, starting_sizes(start), strict=True))),)
     is_infected = np.isin(states, infected)
@@ -172,13 +171,27 @@ def _domain(
     sizes = dict(zip(states, highest, strict=True))
     rates, swept = Formulas(network, network.rates, given), [name for name in params if name in varied]
     parts: list[Simplex | Box] = []
-    for rows in conserved_totals(rates, highest, is_infected, params, swept):
-        if start[rows].sum() > 0 and not is_infected[rows].all():
-            names = [states[row] for row in rows]
-            total = graph.fold("add", [network.initial[name] for name in names], 0)
-            parts.append(Simplex(names, graph.as_number(total) or _OfParameters(network, {"": total}, given)))
-            sizes = {name: size for name, size in sizes.items() if name not in names}
+    for total in conserved_totals(rates, highest, is_infected, params, swept):
+        if start[total.rows].sum() > 0 and not is_infected[total.rows].all():
+            parts.append(_simplex(network, total, given))
+            sizes = {name: size for name, size in sizes.items() if name not in parts[-1].states}
     return (*parts, _box(sizes)) if sizes else tuple(parts)
+
+
+def _simplex(network: Network, total: Total, given: frozenset[str]) -> Simplex:
+    graph, states, weights = network.graph, list(network.rates), {}
+    for row, count in zip(total.rows, total.counts, strict=True):
+        volume = network.volumes[states[row]] if total.of_amounts else graph.number(1)
+        weights[states[row]] = graph.apply("multiply", graph.number(count), volume)
+
+    def function(formula: Expression) -> _OfParameters:
+        return _OfParameters(network, {"": formula}, given)
+
+    terms = [graph.apply("multiply", weight, network.initial[name]) for name, weight in weights.items()]
+    size = graph.as_number(formula := graph.fold("add", terms, 0)) or function(formula)
+    if not total.of_amounts:
+        return Simplex(list(weights), size)
+    return WeightedSimplex({name: function(weight) for name, weight in weights.items()}, size)
 
 
 def _box(sizes: Mapping[str, float]) -> Box:

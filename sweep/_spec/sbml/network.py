@@ -29,6 +29,8 @@ class Network:
     graph: Graph
     rates: dict[str, Expression]
     initial: dict[str, Expression]
+    # The size of each state's compartment, if it is a concentration in a constant one. Otherwise 1.
+    volumes: dict[str, Expression]
     # The other species, and whatever else the file computes.
     observed: dict[str, Expression]
     jumps: list[Expression]

@@ -46,6 +46,7 @@ def _network(symbols: Symbols, path: Path, digest: str) -> Network:
     }
     rates = {name: in_time(symbols.rate(name)) for name in states}
     initial = {name: symbols.initial(name) for name in states}
+    volumes = {name: in_time(symbols.volume(name)) for name in states}
     laws = {name: in_time(symbols.value(name)) for name in symbols.reactions}
     changes = [(reaction, state) for state, reactions in symbols.changed_by.items() for reaction in reactions]
     coefficients = {" ".join(pair): symbols.at_start(symbols.stoichiometry(*pair)) for pair in changes}
@@ -59,6 +60,7 @@ def _network(symbols: Symbols, path: Path, digest: str) -> Network:
         graph=graph,
         rates=rates,
         initial=initial,
+        volumes={name: graph.number(1) if graph.varies(size) else size for name, size in volumes.items()},
         observed={
             name: value
             for name, value in values.items()

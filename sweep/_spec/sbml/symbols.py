@@ -52,6 +52,11 @@ class Symbols:
         compartment = self._diluted_in(species)
         return graph.apply("divide", flow, self.value(compartment)) if compartment else flow
 
+    def volume(self, name: str) -> Expression:
+        """What turns the value of an id into an amount."""
+        compartment = self._diluted_in(name)
+        return self.value(compartment) if compartment else self.graph.number(1)
+
     def stoichiometry(self, reaction: str, species: str) -> Expression:
         """Products less reactants."""
         net = self.graph.number(0)
@@ -248,8 +253,7 @@ class Symbols:
 
     def _rate(self, state: str) -> Expression:
         graph = self.graph
-        compartment = self._diluted_in(state)
-        size = self.value(compartment) if compartment else graph.number(1)
+        compartment, size = self._diluted_in(state), self.volume(state)
         if graph.reads(size, "stepped"):
             raise unsupported(
                 f"an event resizes compartment {compartment!r}, and so changes the state {state!r}"

@@ -49,6 +49,31 @@ def test_a_total_is_conserved_only_where_the_parameters_make_it_so(tmp_path):
     assert not totals(model.specialised({"deaths": 1e-6}, []))
 
 
+def test_a_total_of_amounts_across_compartments(tmp_path):
+    file = File({"S": 9}, {"beta": 1}, ["S -> I: beta * S * I", "I -> S: 6 * I"], size=2)
+    file.compartment("ward", 0.5)
+    file.species("I", InitialConcentration=4, Compartment="ward")
+    model = file.load(tmp_path, ["I"])
+    with pytest.warns(UserWarning, match="depends on a swept parameter"):
+        ds = sweep.run(sweep.Experiment(model, {"beta": [0.3, 1, 3], "ward": [0.5, 3]}, starts=4))
+    # At rest S is 6 / beta, and the amount 2 S + ward I is that at the start.
+    total = 18 + 4 * ds.ward
+    xr.testing.assert_allclose(ds.r0, (ds.beta * total / 12).transpose(*ds.r0.dims), rtol=1e-6)
+    expected = ((total - 12 / ds.beta) / ds.ward).clip(0)
+    xr.testing.assert_allclose(ds.prevalence.fillna(0), expected.transpose(*ds.r0.dims), rtol=1e-6)
+    np.testing.assert_allclose(ds.start_state[0], [9, 4])
+    assert not sweep.verify(ds, model).disagreements
+    with pytest.raises(sweep.InputError, match=r"S \+ 0.25 I is 2, but the model's total is 10"):
+        Study(load_plan(sweep.Experiment(model, starts=[{"S": 1, "I": 4}])))
+
+
+def test_a_total_may_count_a_species_twice(tmp_path):
+    file = File({"A": 4, "B": 1}, reactions=["2 A -> B: A * B", "B -> 2 A: B"])
+    (simplex,) = (model := file.load(tmp_path, ["B"])).domain
+    p = defaults(model)
+    assert [simplex.weights["A"](p), simplex.weights["B"](p), simplex.total(p)] == [1, 2, 6]
+
+
 def test_what_the_user_chose_is_kept(tmp_path):
     box = sweep.Box(S=(0, 1), I=(0, 1), R=(0, 1))
     assert sir().load(tmp_path, ["I"], domain=box).specialised({}, ["beta"]).domain == (box,)
