@@ -1,9 +1,8 @@
 """The eradication threshold: where, along an axis, the last endemic equilibrium vanishes."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
+from jaxtyping import Bool, Float
 
 from .._spec.errors import InputError, require_known
 from .._spec.model import has_r0
@@ -13,7 +12,11 @@ from .stored import blocks, free_axes, is_log
 _TOLERANCE = 1e-10
 _MOST_HALVINGS = 80
 
-Points = dict[str, np.ndarray]
+# The value of everything that varies, by name.
+Varied = dict[str, np.ndarray]
+Params = Float[np.ndarray, "parameter line"]
+PerLine = Float[np.ndarray, " line"]
+OnLines = Float[np.ndarray, "line point"]
 
 
 def eradication_threshold(dataset: xr.Dataset, along: str | None, model: ModelLike) -> xr.Dataset:
@@ -53,12 +56,12 @@ def choose_axis(rebuilt: Rebuilt, name: str | None) -> str:
     raise InputError(f"Name the axis to follow. Choose from: {', '.join(axes)}.")
 
 
-def _thresholds(rebuilt: Rebuilt, dataset: xr.Dataset, along: str, others: list[str]) -> np.ndarray:
-    """The engine's values at each line's threshold; NaN where the line has none."""
+def _thresholds(rebuilt: Rebuilt, dataset: xr.Dataset, along: str, others: list[str]) -> Params:
+    """The parameters at each line's threshold; NaN where the line has none."""
     sizes = {name: dataset.sizes[name] for name in (*others, along)}
     order = np.argsort(dataset[along].values)
 
-    def lines(name: str) -> np.ndarray:
+    def lines(name: str) -> OnLines:
         return dataset[name].variable.compute().set_dims(sizes).values.reshape(-1, len(order))[:, order]
 
     points = {name: lines(name) for name in rebuilt.varied}
@@ -76,7 +79,7 @@ def _thresholds(rebuilt: Rebuilt, dataset: xr.Dataset, along: str, others: list[
     return values
 
 
-def _starts_at_the_top(rebuilt: Rebuilt, points: Points, counts: np.ndarray) -> np.ndarray:
+def _starts_at_the_top(rebuilt: Rebuilt, points: Varied, counts: OnLines) -> Bool[np.ndarray, " line"]:
     """Whether the upper end is the eradicated one: it has no endemic state, or else the lower R0."""
     bottom, top = counts[:, 0] == 0, counts[:, -1] == 0
     if not has_r0(rebuilt.model):
@@ -85,7 +88,7 @@ def _starts_at_the_top(rebuilt: Rebuilt, points: Points, counts: np.ndarray) -> 
     return np.where(bottom == top, last < first, top)
 
 
-def _brackets(axis: np.ndarray, counts: np.ndarray, reverse: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _brackets(axis: OnLines, counts: OnLines, reverse: Bool[np.ndarray, " line"]) -> tuple[PerLine, PerLine]:
     """Per line, the last value with no endemic state and the first with one."""
     axis, counts = (np.where(reverse[:, None], array[:, ::-1], array) for array in (axis, counts))
     places = np.arange(axis.shape[1])
@@ -96,8 +99,8 @@ def _brackets(axis: np.ndarray, counts: np.ndarray, reverse: np.ndarray) -> tupl
 
 
 def _bisect(
-    rebuilt: Rebuilt, fixed: Points, along: str, clear: np.ndarray, endemic: np.ndarray, log: bool
-) -> np.ndarray:
+    rebuilt: Rebuilt, fixed: Varied, along: str, clear: PerLine, endemic: PerLine, log: bool
+) -> PerLine:
     for _ in range(_MOST_HALVINGS):
         middle = np.sqrt(clear * endemic) if log else (clear + endemic) / 2
         wide = abs(endemic - clear) > _TOLERANCE * abs(middle)
@@ -109,7 +112,7 @@ def _bisect(
     return (clear + endemic) / 2
 
 
-def _count(rebuilt: Rebuilt, points: Points) -> np.ndarray:
+def _count(rebuilt: Rebuilt, points: Varied) -> np.ndarray:
     """Endemic equilibria; NaN where none was found but the search did not finish."""
     if not any(array.size for array in points.values()):
         return np.empty(0)
@@ -117,9 +120,9 @@ def _count(rebuilt: Rebuilt, points: Points) -> np.ndarray:
     return np.where(found.complete | (found.n_endemic > 0), found.n_endemic, np.nan)
 
 
-def _r0(rebuilt: Rebuilt, values: np.ndarray) -> np.ndarray:
-    return np.where(np.isfinite(values).all(axis=0), rebuilt.engine.r0(values), np.nan)
+def _r0(rebuilt: Rebuilt, params: Params) -> PerLine:
+    return np.where(np.isfinite(params).all(axis=0), rebuilt.engine.r0(params), np.nan)
 
 
-def _take(points: Points, index: Any) -> Points:
+def _take(points: Varied, index: np.ndarray | tuple[slice, int]) -> Varied:
     return {name: array[index] for name, array in points.items()}

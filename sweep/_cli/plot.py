@@ -7,7 +7,7 @@ from .._spec.errors import InputError
 
 # Each kind's module, function and options.
 _KINDS = {
-    "map": ("variable", "draw_variable", ("var", "x", "y", "claim")),
+    "map": ("variable", "draw_variable", ("var", "x", "y", "claim", "boundaries", "model")),
     "bifurcation": ("bifurcation", "draw_bifurcation", ("x", "model")),
     "basins": ("basins", "draw_basins", ("x", "y", "model")),
     "phase": ("trajectories", "draw_phase", ("x", "y", "until", "model")),
@@ -18,27 +18,43 @@ _KINDS = {
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("store", metavar="STORE", help="a store from `sweep run` or `sweep sensitivity`")
-    add("-o", "--output", metavar="FILE", required=True, help="a .png, .svg or .pdf file")
+    add(
+        "-o",
+        "--output",
+        metavar="FILE",
+        required=True,
+        help="a .png, .svg or .pdf file; with --boundaries, or a .csv",
+    )
     add("--kind", choices=_KINDS, default="map", help="the picture (default: map, of a stored variable)")
     add("--var", metavar="NAME", help="the variable to map (default: the regime, or the sensitivities)")
     add("--sel", metavar="NAME=VALUE", action="append", default=[], help="hold an axis at its nearest value")
     add("--x", metavar="NAME", help="the horizontal axis: a parameter or r0; for basins and phase, a state")
     add("--y", metavar="NAME", help="the vertical axis: a parameter; for basins, phase and series, a state")
     add("--claim", metavar="ID", help="hatch where this claim's hypothesis holds, and mark violations")
+    add("--boundaries", action="store_const", const=True, help="find and draw the map's bifurcation curves")
     add("--until", metavar="TIME", type=float, help="where phase and series end (default: once settled)")
-    add("--model", metavar="FILE.py", help="your own model, for the kinds that solve its equations")
+    add("--model", metavar="FILE.py", help="your own model, for --boundaries and every kind but map")
 
 
 def execute(arguments: argparse.Namespace) -> int:
     from .._analyses.stored import open_store, select
+    from .._results.accessor import SweepAccessor
+    from .._results.export import writable
     from .._results.plots.canvas import Canvas, picture_format, save
 
     module, function, options = _KINDS[arguments.kind]
-    for option in ("var", "x", "y", "claim", "until"):
+    for option in ("var", "x", "y", "claim", "boundaries", "until"):
         if getattr(arguments, option) is not None and option not in options:
             raise InputError(f"--{option} has no meaning for --kind {arguments.kind}. Leave it out.")
-    picture_format(arguments.output)
+    as_table = arguments.boundaries and writable(arguments.output).suffix.lower() == ".csv"
+    if not as_table:
+        picture_format(arguments.output)
     dataset = select(open_store(arguments.store), _choices(arguments.sel))
+    if as_table:
+        from .._analyses.boundaries.api import boundaries
+
+        SweepAccessor(boundaries(dataset, arguments.model)).to_csv(arguments.output)
+        return 0
     draw = getattr(import_module(f".._results.plots.{module}", __package__), function)
     figure = draw(dataset, Canvas(pyplot=False), **{option: getattr(arguments, option) for option in options})
     save(figure, arguments.output)

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import xarray as xr
 
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from .._analyses.rebuilt import ModelLike
+    from .plots.canvas import AxesLike
 
 
 class SweepAccessor:
@@ -31,29 +32,118 @@ class SweepAccessor:
         self._dataset = dataset
 
     def shares(self, by: str | Sequence[str] = ()) -> xr.DataArray:
-        """Each regime's share of the points, pending included; for each value of the axes `by`."""
+        """Each regime's share of the points, pending included.
+
+        Args:
+            by: Axes to keep, for a share at each of their values.
+
+        Returns:
+            The shares over `regime` and `by`. They sum to 1 over `regime`.
+
+        Examples:
+            >>> import sweep
+            >>> ds = sweep.run(sweep.Experiment("white_comiskey", {"beta1": [0.1, 0.4, 0.6, 0.8]}))
+            >>> ds.sweep.shares().sel(regime="endemic").item()
+            0.5
+        """
         return regime_shares(self._dataset, by)
 
     def mask(self, *regimes: str) -> xr.DataArray:
-        """True at the points in any of the named regimes."""
+        """Pick out points by their regime.
+
+        Args:
+            *regimes: Names such as `"endemic"` and `"bistable"`.
+
+        Returns:
+            True at the points in any of these regimes.
+
+        Examples:
+            >>> import sweep
+            >>> ds = sweep.run(sweep.Experiment("white_comiskey", {"beta1": [0.1, 0.4, 0.8]}))
+            >>> ds.sweep.mask("endemic", "bistable").values.tolist()
+            [False, True, True]
+        """
         return regime_mask(self._dataset, regimes)
 
     def threshold(self, along: str | None = None, *, model: ModelLike = None) -> xr.Dataset:
         """Where the last endemic equilibrium vanishes along an axis, refined by bisection.
 
-        The result holds that parameter and `r0` over the other axes. `r0` is the fold R0c, or 1 where the
-        bifurcation is forward. Both are NaN where the axis does not cross the threshold.
+        Args:
+            along: The axis. By default `r0`, the model's contact rate or the only axis.
+            model: Your own model, or its file.
+
+        Returns:
+            That parameter and `r0`, over the other axes. `r0` is the fold R0c, or 1 where the bifurcation
+            is forward. Both are NaN where the axis does not cross the threshold.
+
+        Examples:
+            >>> import sweep
+            >>> ds = sweep.run(sweep.Experiment("white_comiskey", {"beta1": [0.1, 0.8]}))
+            >>> round(ds.sweep.threshold().r0.item(), 3)
+            0.439
         """
         from .._analyses.threshold import eradication_threshold
 
         return eradication_threshold(self._dataset, along, model)
 
+    def boundaries(self, model: ModelLike = None) -> xr.Dataset:
+        """The bifurcation curves of a map over two axes, and their points of codimension two.
+
+        The grid only seeds the curves. Each is followed by pseudo-arclength continuation on its defining
+        equations (Govaerts 2000). A curve that cannot be followed to its end raises a warning.
+
+        Args:
+            model: Your own model, or its file.
+
+        Returns:
+            Over `vertex`: a variable per axis, `curve` (a number), `kind`, `criticality`, `prevalence` and
+            `r0`. Curves are `transcritical`, `fold`, `hopf`, `global` or `nonsmooth`. Single points are
+            `backward_onset`, `cusp`, `bogdanov_takens`, `generalised_hopf` or `fold_hopf`.
+
+        Examples:
+            >>> import sweep
+            >>> ds = sweep.run(sweep.Experiment("white_comiskey", {"beta1": [0.1, 0.8], "beta3": [0.1, 3]}))
+            >>> curves = ds.sweep.boundaries().to_dataframe()
+            >>> list(curves.kind.unique())
+            ['transcritical', 'fold', 'backward_onset']
+            >>> curves.query("kind == 'backward_onset'").beta3.round(6).item()
+            0.625
+        """
+        from .._analyses.boundaries.api import boundaries
+
+        return boundaries(self._dataset, model)
+
     def to_netcdf(self, path: str | os.PathLike[str]) -> None:
-        """Write everything to one compressed netCDF-4 file."""
+        """Write every variable and attribute to one compressed netCDF-4 file.
+
+        Args:
+            path: The file. An existing one is replaced once the new one is complete.
+
+        Examples:
+            >>> import sweep, tempfile, xarray
+            >>> ds = sweep.run(sweep.Experiment("white_comiskey", {"beta1": [0.1, 0.8]}))
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     ds.sweep.to_netcdf(f"{folder}/line.nc")
+            ...     xarray.load_dataset(f"{folder}/line.nc").r0.values.round(6).tolist()
+            [0.2, 1.6]
+        """
         write_netcdf(self._dataset, path)
 
     def to_csv(self, path: str | os.PathLike[str], variables: Sequence[str] | None = None) -> None:
-        """Write a row per point, with codes as names. Variables with more dimensions add rows."""
+        """Write a row per point, or per vertex of boundaries, with codes as names.
+
+        Args:
+            path: The file. An existing one is replaced once the new one is complete.
+            variables: By default, those with one value per point. Those with more dimensions add rows.
+
+        Examples:
+            >>> import pathlib, sweep, tempfile
+            >>> ds = sweep.run(sweep.Experiment("white_comiskey", {"beta1": [0.1, 0.8]}))
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     ds.sweep.to_csv(f"{folder}/line.csv", ["regime"])
+            ...     pathlib.Path(folder, "line.csv").read_text().split()
+            ['beta1,regime', '0.1,dfe', '0.8,endemic']
+        """
         write_csv(self._dataset, path, variables)
 
     def plot(
@@ -63,25 +153,80 @@ class SweepAccessor:
         x: str | None = None,
         y: str | None = None,
         claim: str | None = None,
-        ax: Any = None,
+        boundaries: xr.Dataset | bool | None = None,
+        model: ModelLike = None,
+        ax: AxesLike = None,
     ) -> Figure:
-        """The regime map, the sensitivities, or the variable `var`. `claim` hatches that claim's region."""
+        """Draw a stored variable as a map, a line, a scatter plot or a table, as its dimensions suggest.
+
+        Args:
+            var: By default the regime, or the sensitivities.
+            x: The horizontal axis. By default the two longest are drawn, and the rest make panels.
+            y: The vertical axis.
+            claim: Hatch where this claim's hypothesis holds, and mark its violations.
+            boundaries: True to find and draw the bifurcation curves, or what `boundaries()` returned.
+            model: Your own model, or its file, for `boundaries=True`.
+            ax: Where to draw.
+
+        Returns:
+            The figure.
+
+        Examples:
+            >>> import sweep
+            >>> ds = sweep.run(sweep.Experiment("white_comiskey", {"beta1": [0.1, 0.8], "beta3": [0.1, 3]}))
+            >>> figure = ds.sweep.plot(boundaries=True)
+            >>> [line.get_label() for line in figure.axes[0].lines][-2:]
+            ['fold', 'forward turns backward']
+        """
         from .plots.canvas import Canvas
         from .plots.variable import draw_variable
 
-        return draw_variable(self._dataset, Canvas(ax), var=var, x=x, y=y, claim=claim)
+        return draw_variable(self._dataset, Canvas(ax), var, x, y, claim, boundaries, model)
 
-    def plot_bifurcation(self, x: str | None = None, *, model: ModelLike = None, ax: Any = None) -> Figure:
-        """Prevalence at every equilibrium and cycle, against the one unselected axis or `x="r0"`."""
+    def plot_bifurcation(
+        self, x: str | None = None, *, model: ModelLike = None, ax: AxesLike = None
+    ) -> Figure:
+        """Draw prevalence at every equilibrium and cycle along one axis, and mark folds and Hopf points.
+
+        Args:
+            x: The one unselected axis, or `"r0"` to draw against the R0 that it gives.
+            model: Your own model, or its file.
+            ax: Where to draw.
+
+        Returns:
+            The figure.
+
+        Examples:
+            >>> import sweep
+            >>> ds = sweep.run(sweep.Experiment("white_comiskey", {"beta1": [0.1, 0.8]}))
+            >>> ds.sweep.plot_bifurcation("r0").legends[0].get_texts()[-1].get_text()
+            'fold at $R_0$ = 0.4392'
+        """
         from .plots.bifurcation import draw_bifurcation
         from .plots.canvas import Canvas
 
         return draw_bifurcation(self._dataset, Canvas(ax), x=x, model=model)
 
     def plot_basins(
-        self, x: str | None = None, y: str | None = None, *, model: ModelLike = None, ax: Any = None
+        self, x: str | None = None, y: str | None = None, *, model: ModelLike = None, ax: AxesLike = None
     ) -> Figure:
-        """At one point, the attractor that each start on the plane of two states reaches."""
+        """At one point, draw the attractor that each start on the plane of two states reaches.
+
+        Args:
+            x: The horizontal state. By default an uninfected one.
+            y: The vertical state. By default an infected one.
+            model: Your own model, or its file.
+            ax: Where to draw.
+
+        Returns:
+            The figure.
+
+        Examples:
+            >>> import sweep
+            >>> point = sweep.run(sweep.Experiment("white_comiskey"))
+            >>> point.sweep.plot_basins("u2", "u1").axes[0].get_xlabel()
+            'u2 at the start (the rest in s)'
+        """
         from .plots.basins import draw_basins
         from .plots.canvas import Canvas
 
@@ -94,18 +239,56 @@ class SweepAccessor:
         *,
         until: float | None = None,
         model: ModelLike = None,
-        ax: Any = None,
+        ax: AxesLike = None,
     ) -> Figure:
-        """At one point, the starts' trajectories and the equilibria on the plane of two states."""
+        """At one point, draw the starts' trajectories and the equilibria on the plane of two states.
+
+        Args:
+            x: The horizontal state. By default an uninfected one.
+            y: The vertical state. By default an infected one.
+            until: The time at which trajectories end. By default, once they have settled.
+            model: Your own model, or its file.
+            ax: Where to draw.
+
+        Returns:
+            The figure.
+
+        Examples:
+            >>> import sweep
+            >>> ax = sweep.run(sweep.Experiment("white_comiskey")).sweep.plot_phase().axes[0]
+            >>> ax.get_xlabel(), ax.get_ylabel()
+            ('s', 'u1')
+        """
         from .plots.canvas import Canvas
         from .plots.trajectories import draw_phase
 
         return draw_phase(self._dataset, Canvas(ax), x=x, y=y, until=until, model=model)
 
     def plot_series(
-        self, y: str | None = None, *, until: float | None = None, model: ModelLike = None, ax: Any = None
+        self,
+        y: str | None = None,
+        *,
+        until: float | None = None,
+        model: ModelLike = None,
+        ax: AxesLike = None,
     ) -> Figure:
-        """At one point, prevalence or the state `y` in time from each start; from one start, every state."""
+        """At one point, draw each start's course in time. With one start selected, draw every state.
+
+        Args:
+            y: A state to draw in place of prevalence.
+            until: The time at which trajectories end. By default, once they have settled.
+            model: Your own model, or its file.
+            ax: Where to draw.
+
+        Returns:
+            The figure.
+
+        Examples:
+            >>> import sweep
+            >>> point = sweep.run(sweep.Experiment("white_comiskey", starts=4))
+            >>> len(point.sweep.plot_series(until=50).axes[0].lines)
+            4
+        """
         from .plots.canvas import Canvas
         from .plots.trajectories import draw_series
 

@@ -1,25 +1,16 @@
 """Folds against the closed forms' discriminants."""
 
-import json
-
 import numpy as np
 import pytest
 import xarray as xr
 from closed_forms import FORMS
 from examples import BY_NAME
 from scipy.optimize import brentq
+from unrun import unrun
 
 import sweep
-from sweep._spec.experiment import load_plan
 
 W1 = BY_NAME["W1"].parameters
-
-
-def unrun(model, parameters, **grid):
-    """The coordinates and attributes of a store whose every point is pending."""
-    plan = load_plan(sweep.Experiment(model, grid, parameters))
-    attrs = {"experiment": json.dumps(plan.describe()), "model": model, "model_builtin": True}
-    return xr.Dataset(coords=plan.space.coordinates, attrs=attrs)
 
 
 def discriminant(coefficients):

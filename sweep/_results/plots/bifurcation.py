@@ -10,6 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from ..._analyses.boundaries.api import points_along
+from ..._analyses.boundaries.names import KINDS
 from ..._analyses.rebuilt import ModelLike, Rebuilt
 from ..._analyses.stored import is_log
 from ..._analyses.threshold import choose_axis
@@ -29,6 +31,10 @@ _BRANCHES: dict[int, tuple[str, dict[str, Any]]] = {
     1: ("stable", {"color": "#0072B2", "linestyle": "-", "linewidth": 2}),
     -1: ("unstable", {"color": "#D55E00", "linestyle": "--", "linewidth": 1.6}),
     0: ("stability undecided", {"color": NAMED["undecided"], "linestyle": ":", "linewidth": 1.6}),
+}
+_MARKS: dict[str, dict[str, Any]] = {
+    "fold": {"marker": "o"},
+    "hopf": {"marker": "s", "markerfacecolor": "white"},
 }
 
 
@@ -56,7 +62,9 @@ def draw_bifurcation(
     label = symbol(dataset, "r0") if against_r0 else axis_label(dataset, along)
     use_scale(ax, "x", xr.DataArray(across(even), attrs=axis.attrs))
     entries = _branches(ax, across(places), found) | _cycles(ax, across(even), rebuilt, values(even))
-    entries |= _folds(ax, across(places), found, symbol(dataset, "r0" if against_r0 else along))
+    if points := [point for point in points_along(rebuilt, along) if point[0] in _MARKS]:
+        at = across(np.array([value for _, value, _ in points]))
+        entries |= _marks(ax, points, at, symbol(dataset, "r0" if against_r0 else along))
     ax.margins(x=0)
     canvas.label(f"{label}, by varying {symbol(dataset, along)}" if against_r0 else label, "prevalence")
     canvas.title(heading(dataset))
@@ -101,18 +109,12 @@ def _branches(ax: Axes, x: np.ndarray, found: Equilibria) -> dict[str, Artist]:
     return dict(sorted(entries.items()))
 
 
-def _folds(ax: Axes, x: np.ndarray, found: Equilibria, label: str) -> dict[str, Artist]:
-    """Where two equilibria appear together, they meet at the closest pair."""
+def _marks(ax: Axes, points: list[tuple[str, float, float]], x: np.ndarray, label: str) -> dict[str, Artist]:
     entries: dict[str, Artist] = {}
-    counts = found.n_endemic
-    for at in np.flatnonzero((abs(np.diff(counts)) == 2) & found.complete[1:] & found.complete[:-1]):
-        richer = at + int(counts[at + 1] > counts[at])
-        prevalence = found.prevalence[richer, 1 : counts[richer] + 1]
-        pair = np.argmin(np.diff(prevalence) / prevalence[1:])
-        (mark,) = ax.plot(
-            x[richer], prevalence[pair : pair + 2].mean(), "o", color="black", label="fold", zorder=3
+    for (kind, _, prevalence), across in zip(points, x, strict=True):
+        (entries[f"{KINDS[kind]} at {label} = {across:.4g}"],) = ax.plot(
+            across, prevalence, color="black", linestyle="none", label=KINDS[kind], zorder=3, **_MARKS[kind]
         )
-        entries[f"fold at {label} = {x[richer]:.4g}"] = mark
     return entries
 
 

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,13 +16,16 @@ from ..._spec.errors import InputError
 from ..export import replacing, writable
 
 _FORMATS = ("png", "svg", "pdf")
-_DPI = 150
+_DPI = 200
+
+# An Axes, or one for each panel.
+AxesLike = Axes | Sequence[Axes] | np.ndarray | None
 
 
 class Canvas:
     """With `pyplot=False` a new figure belongs to no window and no backend."""
 
-    def __init__(self, ax: Any = None, pyplot: bool = True) -> None:
+    def __init__(self, ax: AxesLike = None, pyplot: bool = True) -> None:
         self._given, self._pyplot = ax, pyplot
         self.axes: list[Axes] = []
         self._columns = 1
@@ -35,7 +38,7 @@ class Canvas:
         self, count: int = 1, columns: int | None = None, size: tuple[float, float] | None = None
     ) -> list[Axes]:
         if self._given is not None:
-            self.axes = list(np.ravel(self._given))
+            self.axes = list(np.array(self._given, object).ravel())
             if len(self.axes) != count or not all(isinstance(ax, Axes) for ax in self.axes):
                 raise InputError(f"This picture has {count} panel(s), so ax must be {count} matplotlib Axes.")
             return self.axes
@@ -108,4 +111,4 @@ def picture_format(path: str | os.PathLike[str]) -> str:
 def save(figure: Figure, path: str | os.PathLike[str]) -> None:
     chosen = picture_format(path)
     with replacing(path) as draft:
-        figure.savefig(draft, format=chosen, dpi=_DPI if chosen == "png" else 2 * _DPI)
+        figure.savefig(draft, format=chosen, dpi=_DPI if chosen == "png" else 300)

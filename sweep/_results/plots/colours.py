@@ -30,7 +30,7 @@ NAMED = {
 LINES = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 NO_VALUE = "#C8C8C8"
 
-_WORDS = {"dfe": "dies out (DFE)", "multi_endemic": "multi-endemic"}
+_WORDS = {"dfe": "dies out (DFE)", "multi_endemic": "several endemic states"}
 _SIGNED = ("elasticity_", "prcc_", "equilibrium_growth")
 
 

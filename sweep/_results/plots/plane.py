@@ -12,8 +12,9 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import LogFormatter, NullFormatter
 
-from ..._analyses.stored import blocks, is_log
+from ..._analyses.stored import blocks, is_log, varied_names
 from ..._spec.labels import is_decided
+from .boundaries import Overlay, draw_boundaries
 from .canvas import Canvas
 from .colours import colouring
 from .facets import open_facets, spread
@@ -61,7 +62,15 @@ class Plane:
         return x, y, np.pad(values.astype(float), 1, mode="edge")
 
 
-def draw_planes(dataset: xr.Dataset, canvas: Canvas, name: str, x: str, y: str | None, claimed: bool) -> None:
+def draw_planes(
+    dataset: xr.Dataset,
+    canvas: Canvas,
+    name: str,
+    x: str,
+    y: str | None,
+    claimed: bool,
+    overlay: Overlay | None,
+) -> None:
     drawn = [axis for axis in (x, y) if axis]
     facets = open_facets(dataset, name, drawn, canvas, alone=None if y else (6.8, 2.6))
     cells = _MOST_CELLS // math.ceil(math.sqrt(len(facets.axes)))
@@ -70,14 +79,23 @@ def draw_planes(dataset: xr.Dataset, canvas: Canvas, name: str, x: str, y: str |
     fields = np.stack([plane.field(name) for plane in planes])
     colours = colouring(dataset[name], fields)
     entries = colours.explain(canvas, fields, symbol(dataset, name))
+    curves: dict[tuple[float, ...], xr.Dataset] = {}
     for ax, whole, plane, values in zip(facets.axes, facets.datasets, planes, fields, strict=True):
         _frame(ax, plane)
         ax.pcolormesh(
             plane.edges(x), plane.edges(y), values, cmap=colours.cmap, norm=colours.norm, rasterized=True
         )
-        if not colours.names:
-            entries |= _boundaries(ax, plane)
-        if not name.startswith("elasticity_"):
+        if overlay and y:
+            # Panels of one plane, as for each parameter's elasticity, share their curves.
+            held = tuple(
+                whole[axis].item() for axis in varied_names(whole) if axis in whole and axis not in drawn
+            )
+            if held not in curves:
+                curves[held] = overlay.for_panel(whole, x, y)
+            entries |= draw_boundaries(ax, curves[held], x, y, small=len(planes) > 1)
+        if not overlay and not colours.names:
+            entries |= _regime_edges(ax, plane)
+        if not overlay and not name.startswith("elasticity_"):
             entries |= _r0_line(ax, plane)
         if claimed:
             entries |= _hatching(ax, plane) | _violations(ax, plane, whole)
@@ -138,7 +156,7 @@ def _r0_line(ax: Axes, plane: Plane) -> dict[str, Artist]:
     return {}
 
 
-def _boundaries(ax: Axes, plane: Plane) -> dict[str, Artist]:
+def _regime_edges(ax: Axes, plane: Plane) -> dict[str, Artist]:
     if not plane.has("regime"):
         return {}
     regime = plane.field("regime")

@@ -8,6 +8,7 @@ import xarray as xr
 from matplotlib.mathtext import MathTextParser
 
 from ..._analyses.stored import is_numeric, recorded, varied_names
+from ..._spec.loading import builtin_names, load_model
 
 _OUR_WORDS = {
     "r0": "$R_0$",
@@ -67,10 +68,17 @@ def settings(dataset: xr.Dataset, names: Iterable[str]) -> str:
 
 
 def heading(dataset: xr.Dataset, also: Iterable[str] = ()) -> str:
-    """The model's name and whatever has been selected."""
+    """The model and whatever has been selected."""
     names = dict.fromkeys([*varied_names(dataset), *also])
     held = [name for name in names if name in dataset.variables and dataset[name].size == 1]
-    return ": ".join(filter(None, (literal(dataset.attrs.get("model", "")), settings(dataset, held))))
+    return ": ".join(filter(None, (literal(_model_in_words(dataset)), settings(dataset, held))))
+
+
+def _model_in_words(dataset: xr.Dataset) -> str:
+    """A built-in's name is an identifier, so its description stands for it."""
+    name = dataset.attrs.get("model", "")
+    builtin = dataset.attrs.get("model_builtin") and name in builtin_names()
+    return load_model(name).description if builtin else name
 
 
 def _number(value: float) -> str:

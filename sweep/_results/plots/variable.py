@@ -1,5 +1,7 @@
 """Choose the picture that suits a stored variable."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
@@ -15,11 +17,17 @@ from ..._analyses.stored import (
     variable,
 )
 from ..._spec.errors import InputError, require_known
+from .boundaries import Overlay, as_overlay
 from .canvas import Canvas
 from .curves import draw_along, draw_in_time
 from .indices import draw_indices
 from .plane import draw_planes
 from .scatter import draw_scatter
+
+if TYPE_CHECKING:
+    from ..._analyses.rebuilt import ModelLike
+
+_NEEDS_A_PLANE = "Boundaries need a map over two [grid] axes. Leave two unselected, or draw without them."
 
 
 def draw_variable(
@@ -29,6 +37,8 @@ def draw_variable(
     x: str | None = None,
     y: str | None = None,
     claim: str | None = None,
+    boundaries: xr.Dataset | bool | None = None,
+    model: "ModelLike" = None,
 ) -> Figure:
     name = main_variable(dataset) if var is None else var
     array = variable(dataset, name)
@@ -39,6 +49,9 @@ def draw_variable(
         raise InputError(f"x and y are both {x!r}. Choose two different ones.")
     if claim is not None:
         dataset = _with_claim(dataset, claim)
+    overlay = as_overlay(boundaries, model)
+    if overlay and ({"time", "point"} & set(array.dims) or len(free_axes(array)) < 2):
+        raise InputError(_NEEDS_A_PLANE)
     if "time" in array.dims:
         _require_unused("curves in time", x=x, y=y, claim=claim)
         draw_in_time(dataset, canvas, name)
@@ -48,12 +61,18 @@ def draw_variable(
     elif "point" in array.dims:
         draw_scatter(dataset, canvas, name, x, y, claim is not None)
     else:
-        _draw_on_grid(dataset, canvas, name, x, y, claim is not None)
+        _draw_on_grid(dataset, canvas, name, x, y, claim is not None, overlay)
     return canvas.figure
 
 
 def _draw_on_grid(
-    dataset: xr.Dataset, canvas: Canvas, name: str, x: str | None, y: str | None, claimed: bool
+    dataset: xr.Dataset,
+    canvas: Canvas,
+    name: str,
+    x: str | None,
+    y: str | None,
+    claimed: bool,
+    overlay: Overlay | None,
 ) -> None:
     axes = [axis for axis in free_axes(dataset[name]) if is_numeric(dataset[axis])]
     if not axes:
@@ -69,7 +88,7 @@ def _draw_on_grid(
     x = x or spare.pop(0)
     y = y or next(iter(spare), None)
     if y or claimed or meanings(dataset[name]):
-        draw_planes(dataset, canvas, name, x, y, claimed)
+        draw_planes(dataset, canvas, name, x, y, claimed, overlay)
     else:
         draw_along(dataset, canvas, name, x)
 

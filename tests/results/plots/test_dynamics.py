@@ -37,16 +37,22 @@ def test_every_branch_is_an_equilibrium_with_the_right_stability(line, ax):
         exact = [FORM.users(W1 | {"beta1": r0 / 2})[branch] for r0 in points[~on_dfe, 0]]
         assert points[~on_dfe, 1] == pytest.approx(exact, abs=1e-6)
         assert min(points[~on_dfe].tolist()) == pytest.approx([fold, meeting], abs=2e-3)
-    assert not len(FORM.users(W1 | {"beta1": (fold - 1e-5) / 2}))
+    a, b, c = FORM.polynomial(W1 | {"beta1": fold / 2})
+    assert (b**2, meeting) == pytest.approx((4 * a * c, -b / (2 * a)), rel=1e-9)
     assert {line.get_linestyle() for line in ax.lines if line.get_label() == "unstable"} == {"--"}
 
 
-def test_a_cycle_is_drawn_as_its_envelope(ax):
+def test_a_cycle_is_drawn_as_its_envelope_and_its_hopf_point_is_exact(ax):
     example = BY_NAME["H3"]
     dataset = sweep.run(sweep.Experiment(example.model, {"beta": [0.5, 1]}, example.parameters))
     dataset.sweep.plot_bifurcation(ax=ax)
     ends = [line.get_ydata()[-1] for line in ax.lines if line.get_label() == "cycle"]
     assert ends == pytest.approx(example.cycle, rel=0.02)
+    ((beta, prevalence),) = drawn(ax, "Hopf")
+    form, parameters = FORMS[example.model], example.parameters | {"beta": beta}
+    (state,) = form.endemic(parameters)
+    assert prevalence == pytest.approx(form.prevalence(state), rel=1e-8)
+    assert form.growth(state, parameters) == pytest.approx(0, abs=1e-10)
 
 
 def test_basins_agree_with_scipy(line, ax):

@@ -1,0 +1,1 @@
+"""Bifurcation curves over a map: seeded by its grid, and followed on their defining equations."""

@@ -1,0 +1,93 @@
+"""The curves that have no smooth defining equations, and so come from bisection."""
+
+from collections import Counter
+
+import numpy as np
+from jaxtyping import Int
+
+from ..._spec.labels import Regime, is_decided
+from .census import Census
+from .curves import SAME_PLACE, Curve, polylines
+from .edges import Edge, EdgeFinder, Labeller
+from .geometry import chains, distance_to
+from .seeds import Bracket, true_ends
+from .window import Places, Window
+
+# As shares of the map's width. Trajectories settle ever more slowly near a global bifurcation.
+_GLOBAL_TOLERANCE = 2e-5
+_LOCAL_TOLERANCE = 1e-11
+
+
+def threshold_curves(window: Window, lines: list[np.ndarray], known: list[Curve]) -> list[Curve]:
+    """R0 = 1 where no single endemic equilibrium emerges, as in a model with no births."""
+
+    def side(places: Places) -> Int[np.ndarray, " point"]:
+        r0 = window.engine.r0(window.params(places))
+        return np.where(np.isfinite(r0), r0 > 1, -1)
+
+    edges = _edges(side, lines, known, _LOCAL_TOLERANCE)
+    return [Curve("transcritical", edge.places, np.zeros(len(edge.places))) for edge in edges]
+
+
+def nonsmooth_curves(census: Census, lines: list[np.ndarray], known: list[Curve]) -> list[Curve]:
+    """Where an equilibrium meets a kink in the rates, and vanishes or changes its stability there."""
+    curves = []
+    for edge in _edges(census.labels, lines, known, 1e-5):
+        ends = []
+        for bracket in map(Bracket, census.sites(edge.first), census.sites(edge.second)):
+            found = list(true_ends(census, bracket))
+            ends += sorted(found, key=lambda end: abs(end.place - bracket.place).max())[:1]
+        places = np.reshape([end.place for end in ends], (-1, 2))
+        new = np.flatnonzero(distance_to(polylines(known), places) > 2 * SAME_PLACE)
+        spacing = np.linalg.norm(np.diff(edge.places, axis=0), axis=1).max(initial=SAME_PLACE)
+        for path in chains(places[new], reach=2 * spacing):
+            kinds = Counter(_kind(ends[at]) for at in new[path])
+            curves.append(Curve(kinds.most_common(1)[0][0], places[new[path]]))
+    return curves
+
+
+def _kind(end: Bracket) -> str:
+    """With an eigenvalue on the imaginary axis, the bifurcation is a smooth one after all."""
+    values = next(end.changed())[1].eigenvalues
+    return "unresolved" if abs(values.real).min() < 1e-4 * np.median(abs(values)) else "nonsmooth"
+
+
+def _edges(label: Labeller, lines: list[np.ndarray], known: list[Curve], tolerance: float) -> list[Edge]:
+    grid = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1)
+    labels = label(grid.reshape(-1, 2)).reshape(grid.shape[:2])
+    return EdgeFinder(label, lines, polylines(known)).find(labels, tolerance, beside_known=False)
+
+
+def global_curves(window: Window, known: list[Curve]) -> list[Curve]:
+    """Where the regime changes and the equilibria do not."""
+    rebuilt, lines = window.rebuilt, window.lines(least=15, most=128)
+    grid = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1)
+    params = window.params(grid[::4, ::4].reshape(-1, 2))
+    if not (allowed := np.isfinite(params).all(axis=0)).any():
+        return []
+    shares = rebuilt.shares(rebuilt.engine.scales(params[:, allowed][:, :1])[:, 0])
+
+    def regimes(places: Places) -> Int[np.ndarray, " point"]:
+        regime = rebuilt.engine.classify(window.params(places), shares).regime
+        return np.where(is_decided(regime), regime.astype(int), -1)
+
+    labels = _stored_regimes(window, lines)
+    if (missing := labels == Regime.pending).any():
+        labels[missing] = regimes(grid[missing])
+    cycles = (labels == Regime.oscillatory).any() or any(curve.kind == "hopf" for curve in known)
+    edges = EdgeFinder(regimes, lines, polylines(known)).find(labels, _GLOBAL_TOLERANCE, bool(cycles))
+    return [Curve("global", edge.places) for edge in edges]
+
+
+def _stored_regimes(window: Window, lines: list[np.ndarray]) -> Int[np.ndarray, "x y"]:
+    """Pending where the map has no point, and -1 where it has no answer."""
+    dataset = window.rebuilt.dataset
+    if "regime" not in dataset:
+        return np.full([len(line) for line in lines], int(Regime.pending))
+    gaps = [abs(line[:, None] - window.stored(axis)) for axis, line in enumerate(lines)]
+    nearest = {name: gap.argmin(axis=1) for name, gap in zip(window.axes, gaps, strict=True)}
+    regime = np.nan_to_num(dataset["regime"].isel(nearest).squeeze().transpose(*window.axes).values).astype(
+        int
+    )
+    regime[regime >= Regime.undecided] = -1
+    return np.where(np.outer(*(gap.min(axis=1) < 1e-9 for gap in gaps)), regime, Regime.pending)

@@ -1,0 +1,131 @@
+"""The equilibria at many places, with what tells one side of a bifurcation from the other."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from jaxtyping import Complex, Float, Int
+
+from .field import NEXT_TO_ZERO, Params, Role, Roles, State, States, VectorField
+from .window import Places, Window
+
+# Below this share of its scale, a state may be a zero that has been rounded.
+_ROUNDING = 1e-13
+
+
+@dataclass(frozen=True)
+class Equilibrium:
+    x: State
+    roles: Roles
+    jacobian: Float[np.ndarray, "state state"]
+    # NaN where there is no Jacobian.
+    eigenvalues: Complex[np.ndarray, " state"]
+    # Its face, how many unstable directions it has, and whether it is the reference disease-free state.
+    signature: tuple[bytes, int, bool]
+
+
+@dataclass(frozen=True)
+class Site:
+    place: Float[np.ndarray, " axis"]
+    params: Params
+    equilibria: list[Equilibrium]
+    above_threshold: bool
+    # Equal at two sites if their equilibria are alike; -1 where no allowed parameters give the map's R0.
+    label: int
+    # Whether the search for equilibria ran to its end.
+    complete: bool
+
+
+class Census:
+    def __init__(self, window: Window) -> None:
+        self.window, self.engine = window, window.engine
+        self.field = VectorField(window.engine, window.rows)
+        self._labels: dict[object, int] = {}
+
+    def labels(self, places: Places) -> Int[np.ndarray, " point"]:
+        return np.array([site.label if site.complete else -1 for site in self.sites(places)], int)
+
+    def sites(self, places: Places) -> list[Site]:
+        if not len(places):
+            return []
+        params = self.window.params(places)
+        found = self.engine.equilibria(params)
+        allowed = np.isfinite(params).all(axis=0)
+        point, slot = np.nonzero(np.isfinite(found.state).any(axis=2) & allowed[:, None])
+        shares = found.state[point, slot] / self.engine.scales(params).T[point]
+        x, roles = self._coordinates(shares, slot > 0, params[:, point])
+        if not self.field.damping and len(point):
+            radii = abs(self._spectra(x, roles, params[:, point])[1]).max(axis=1)
+            self.field.damping = float(np.median(radii[radii > 0])) if (radii > 0).any() else 1.0
+        jacobians, eigenvalues = self._spectra(x, roles, params[:, point])
+        if not self.engine.smooth:
+            eigenvalues[slot == 0] = np.nan
+        unstable = np.where(
+            np.isnan(eigenvalues[:, 0]), found.stability[point, slot] <= 0, _unstable(eigenvalues)
+        )
+        held: list[list[Equilibrium]] = [[] for _ in places]
+        for at, owner in enumerate(point):
+            signature = (roles[at].tobytes(), int(unstable[at]), bool(slot[at] == 0))
+            held[owner].append(Equilibrium(x[at], roles[at], jacobians[at], eigenvalues[at], signature))
+        # Where the map holds R0 at 1, rounding must not decide the side.
+        above = found.r0 > 1 + 1e-12
+        labels = np.where(allowed, list(map(self._label, held, above)), -1)
+        return list(map(Site, places, params.T, held, above, labels, found.complete))
+
+    def moved(self, found: Equilibrium, params: Params) -> Equilibrium | None:
+        """The same equilibrium at nearby parameters, unless it has gone or its stability has changed."""
+        positive, x = np.flatnonzero(found.roles == Role.positive), found.x.copy()
+        for _ in range(8):
+            rates, derivative = self.field.linearise(x, found.roles, params)
+            try:
+                step = np.linalg.solve(derivative[np.ix_(positive, positive)], rates[positive])
+            except np.linalg.LinAlgError:
+                return None
+            x[positive] -= step
+            if not abs(x - found.x).max() < 0.5:
+                return None
+            if abs(step).max(initial=0) < 1e-7:
+                jacobians, eigenvalues = self._spectra(x[None], found.roles[None], params[:, None])
+                same = np.isfinite(eigenvalues).all() and _unstable(eigenvalues)[0] == found.signature[1]
+                return (
+                    replace(found, x=x, jacobian=jacobians[0], eigenvalues=eigenvalues[0]) if same else None
+                )
+        return None
+
+    def _label(self, equilibria: list[Equilibrium], above: bool) -> int:
+        key = (above, *sorted(equilibrium.signature for equilibrium in equilibria))
+        return self._labels.setdefault(key, len(self._labels))
+
+    def _coordinates(
+        self, shares: States, endemic: np.ndarray, params: Float[np.ndarray, "parameter point"]
+    ) -> tuple[States, Int[np.ndarray, "point state"]]:
+        """A tiny state is taken as zero only if it would stay there."""
+        infected, zero = self.engine.equations.infected, shares < _ROUNDING
+        faint = endemic & (zero | np.isnan(shares))[:, infected].all(axis=1)
+        zero[faint] &= ~infected | (shares[faint] < 1e-35)
+        while True:
+            roles = np.select([np.isnan(shares), zero], [Role.accumulator, Role.zero], Role.positive)
+            positive = np.log(np.where(shares > 0, shares, _ROUNDING))
+            x = np.select([np.isnan(shares), zero], [1.0, NEXT_TO_ZERO], positive)
+            fed = zero & (self.field.at_many(x, roles, params)[0] > 1e-30)
+            if not fed.any():
+                return x, roles
+            zero &= ~fed
+
+    def _spectra(
+        self, x: States, roles: Int[np.ndarray, "point state"], params: Float[np.ndarray, "parameter point"]
+    ) -> tuple[Float[np.ndarray, "point state state"], Complex[np.ndarray, "point state"]]:
+        """An accumulator is left out, and a stable eigenvalue takes its place."""
+        kept = roles != Role.accumulator
+        stand_in = -self.field.damping * np.eye(x.shape[1])
+        jacobians = np.where(
+            kept[:, None] & kept[..., None], self.field.at_many(x, roles, params)[1], stand_in
+        )
+        # The Jacobian on a face is block triangular. The block that links the two parts may be huge.
+        blocks = np.where(roles[:, None] == roles[..., None], jacobians, 0)
+        finite = np.isfinite(blocks).all(axis=(1, 2))
+        eigenvalues = np.linalg.eigvals(np.where(finite[:, None, None], blocks, 0)).astype(complex)
+        return jacobians, np.where(finite[:, None], eigenvalues, np.nan)
+
+
+def _unstable(eigenvalues: Complex[np.ndarray, "point state"]) -> Int[np.ndarray, " point"]:
+    return (eigenvalues.real > 1e-13 * abs(eigenvalues).max(axis=1, keepdims=True)).sum(axis=1)

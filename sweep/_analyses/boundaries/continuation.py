@@ -1,0 +1,160 @@
+"""Pseudo-arclength continuation of one bifurcation, to the edge of the map or to its own end."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from .defining import Bifurcation, Borders, Hopf, Matrix, Vector
+
+_LONGEST_STEP = 0.025
+_SHORTEST_STEP = 1e-7
+_MOST_STEPS = 4000
+# The corrector may move a place this far, which keeps each chord within a quarter of it from the curve.
+_DEVIATION = 6e-4
+_LEAST_COSINE = 0.97
+# A curve has ended if its place moves less than this while a state changes tenfold.
+_STILL = 2e-5
+
+
+@dataclass(frozen=True)
+class Solution:
+    z: Vector
+    borders: Borders
+    # Of the defining equations.
+    derivative: Matrix
+
+
+@dataclass(frozen=True)
+class Branch:
+    solutions: list[Solution]
+    # "edge", "closed", "face" (a state vanishes or grows without bound), "bogdanov_takens" or "lost".
+    end: str
+
+
+def correct(
+    system: Bifurcation, guess: Vector, borders: Borders, normal: Vector | None, iterations: int = 8
+) -> Solution | None:
+    """Newton's method, within the plane through `guess` that has this normal."""
+    z, last = guess, np.inf
+    rows = np.zeros((0, len(z))) if normal is None else normal[None]
+    with suppress(np.linalg.LinAlgError):
+        for _ in range(iterations):
+            residual, derivative, nearer = system.linearise(z, borders)
+            step = _solve(np.vstack([derivative, rows]), -np.append(residual, rows @ (z - guess)))
+            size = abs(step * system.weights).max()
+            if not np.isfinite(step).all():
+                break
+            z = z + step / max(size / 0.1, 1)
+            # Rounding may keep the steps from shrinking any further.
+            settled = size < 1e-9 or last / 2 < size < 1e-7
+            if settled and (not system.extras or abs(step[-1]) <= 1e-4 * abs(z[-1]) or last < 1e-7):
+                return Solution(z, nearer, derivative)
+            last = size
+    return None
+
+
+def between(system: Bifurcation, first: Solution, second: Solution, share: float) -> Solution | None:
+    """The solution that lies this share of the way along a chord."""
+    chord = second.z - first.z
+    return correct(system, first.z + share * chord, first.borders, chord * system.weights**2)
+
+
+def tangent(system: Bifurcation, solution: Solution, heading: Vector) -> Vector:
+    """Of unit length, and on the side of the plane with the normal `heading` to which that points."""
+    direction = _solve(np.vstack([solution.derivative, heading]), np.eye(len(heading))[-1])
+    return direction / np.linalg.norm(direction * system.weights)
+
+
+def follow(system: Bifurcation, start: Solution, direction: Vector) -> Branch:
+    path, step = [start], _LONGEST_STEP / 8
+    for _ in range(_MOST_STEPS):
+        here = path[-1]
+        guess, normal, end = _predict(system, here.z, direction, step)
+        if end and np.linalg.norm((guess - here.z) * system.weights) < 1e-9:
+            return Branch(path, end)
+        found = correct(system, guess, here.borders, normal)
+        turned = None if found is None else _accept(system, found, guess, direction, step, end)
+        if found is None or turned is None:
+            step /= 2
+            if step < _SHORTEST_STEP:
+                break
+            continue
+        if len(path) > 4 and _passes(system, start.z, here.z, found.z):
+            return Branch([*path, start], "closed")
+        path.append(found)
+        if end:
+            return Branch(path, end)
+        if _is_still(system, path, _STILL):
+            return _to_a_face(system, path)
+        easy = np.linalg.norm((found.z - guess)[system.place]) < _DEVIATION / 2.5
+        direction, step = turned, min(step * (1.5 if easy else 1), _LONGEST_STEP)
+    if _is_still(system, path, 100 * _STILL):
+        return _to_a_face(system, path)
+    place = path[-1].z[system.place]
+    return Branch(path, "edge" if min(place.min(), 1 - place.max()) < 1e-4 else "lost")
+
+
+def _predict(system: Bifurcation, z: Vector, direction: Vector, step: float) -> tuple[Vector, Vector, str]:
+    """A guess, the normal to correct it within, and the end that it lies on, if the step would pass one."""
+    limits = enumerate(system.window.limits, start=system.count)
+    bounds = [(at, pair[int(direction[at] > 0)], "edge") for at, pair in limits if abs(direction[at]) > 1e-7]
+    if isinstance(system, Hopf) and direction[-1] < 0:
+        bounds.append((len(z) - 1, 0, "bogdanov_takens"))
+    normal, end = direction * system.weights**2, ""
+    for at, bound, name in bounds:
+        if (reach := (bound - z[at]) / direction[at]) < step:
+            step, normal, end = max(reach, 0), np.eye(len(z))[at], name
+    return z + step * direction, normal, end
+
+
+def _accept(
+    system: Bifurcation, found: Solution, guess: Vector, direction: Vector, step: float, end: str
+) -> Vector | None:
+    """The new tangent, unless the step was too long."""
+    weights, moved = system.weights, found.z - guess
+    if abs(found.z[system.place] - 0.5).max() > 0.5 + 1e-9:
+        return None
+    if isinstance(system, Hopf) and found.z[-1] <= 0 and end != "bogdanov_takens":
+        return None
+    with suppress(np.linalg.LinAlgError):
+        turned = tangent(system, found, direction * weights**2)
+        gentle = turned @ (direction * weights**2) > _LEAST_COSINE
+        close = (
+            np.linalg.norm(moved * weights) < step / 4 and np.linalg.norm(moved[system.place]) < _DEVIATION
+        )
+        # A turn that no short step softens is a corner, from a kink in the model.
+        corner = step < 100 * _SHORTEST_STEP and np.linalg.norm(moved * weights) < 10 * step
+        if np.isfinite(turned).all() and ((gentle and close) or corner):
+            return turned
+    return None
+
+
+def _passes(system: Bifurcation, target: Vector, first: Vector, second: Vector) -> bool:
+    chord, offset = (second - first) * system.weights, (target - first) * system.weights
+    share = offset @ chord / (chord @ chord)
+    return bool(0 < share <= 1 and np.linalg.norm(offset - share * chord) < 0.06 * np.linalg.norm(chord))
+
+
+def _is_still(system: Bifurcation, path: list[Solution], distance: float) -> bool:
+    for earlier in reversed(path):
+        change = abs(earlier.z - path[-1].z)
+        if change[system.place].max() > distance:
+            return False
+        if change[: system.count].max() > np.log(10):
+            return True
+    return False
+
+
+def _to_a_face(system: Bifurcation, path: list[Solution]) -> Branch:
+    """Without the last solutions, which share one place and whose test functions are mostly rounding."""
+    last = path[-1].z[system.place]
+    while len(path) > 1 and abs(path[-2].z[system.place] - last).max() < _STILL:
+        path.pop()
+    return Branch(path, "face")
+
+
+def _solve(matrix: Matrix, right: Vector) -> Vector:
+    """Rows are scaled first, since a model's rates may be many orders of magnitude apart."""
+    sizes = abs(matrix).max(axis=1)
+    return np.linalg.solve(matrix / sizes[:, None], right / sizes)

@@ -1,0 +1,35 @@
+"""Edges by bisection, on labels whose edges are known."""
+
+import numpy as np
+import pytest
+
+from sweep._analyses.boundaries.edges import EdgeFinder
+
+LINES = [np.linspace(0, 1, 16)] * 2
+
+
+def edges(label, known=(), beside_known=False):
+    grid = np.stack(np.meshgrid(*LINES, indexing="ij"), axis=-1)
+    labels = label(grid.reshape(-1, 2)).reshape(16, 16)
+    return [edge.places for edge in EdgeFinder(label, LINES, known).find(labels, 1e-8, beside_known)]
+
+
+@pytest.mark.parametrize("radius", [0.02, 0.7])
+def test_an_arc_is_one_ordered_curve_of_twenty_vertices_however_short(radius):
+    (arc,) = edges(lambda places: (np.hypot(*places.T) < radius).astype(int))
+    assert len(arc) >= 20
+    assert np.hypot(*arc.T) == pytest.approx(radius, abs=1e-8)
+    angles = np.arctan2(*arc.T)
+    assert len(set(np.sign(np.diff(angles)))) == 1
+    assert np.ptp(angles) == pytest.approx(np.pi / 2, abs=0.1)
+
+
+def test_an_edge_is_found_in_the_same_cell_as_a_known_curve():
+    known = [np.array([[0.41, 0], [0.41, 1]])]
+    (edge,) = edges(lambda places: np.digitize(places[:, 0], [0.41, 0.455]), known, beside_known=True)
+    assert edge[:, 0] == pytest.approx(0.455, abs=1e-8)
+
+
+def test_places_with_no_label_only_blur_the_edge():
+    (edge,) = edges(lambda places: np.select([places[:, 0] < 0.5101, places[:, 0] > 0.5103], [0, 1], -1))
+    assert edge[:, 0] == pytest.approx(0.5102, abs=1e-3)
