@@ -15,6 +15,8 @@ def span(low, high, scale="linear", points=16, **more):
 def unrun(model, parameters=None, **grid):
     plan = load_plan(sweep.Experiment(model, grid, parameters, starts=4))
     scales = {name: axis.get("scale") if isinstance(axis, dict) else None for name, axis in grid.items()}
-    coords = {name: (name, values, {"scale": scales[name]}) for name, values in plan.space.coordinates.items()}
+    coords = {
+        name: (name, values, {"scale": scales[name]}) for name, values in plan.space.coordinates.items()
+    }
     attrs = {"experiment": json.dumps(plan.describe()), "model": plan.model.name}
     return xr.Dataset(coords=coords, attrs=attrs | {"model_builtin": isinstance(model, str)})

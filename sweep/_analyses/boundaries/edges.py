@@ -99,7 +99,8 @@ class EdgeFinder:
         return links[(ends[:, 0] != ends[:, 1]) & (ends.min(axis=1) >= 0)]
 
     def _unexplained(self, links: Links) -> Bool[np.ndarray, " link"]:
-        first, second = self.places(links[:, 0]), self.places(links[:, 1])
+        # A curve ends at the frame, so a link along the frame is tried just inside it.
+        first, second = (self.places(links[:, end]).clip(SAME_PLACE, 1 - SAME_PLACE) for end in (0, 1))
         nearest = np.minimum(distance_to(self._known, first), distance_to(self._known, second))
         return ~crosses(self._known, first, second) & (nearest > 2 * SAME_PLACE)
 

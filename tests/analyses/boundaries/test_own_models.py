@@ -51,7 +51,7 @@ def local(dataset, model):
 
 @pytest.fixture(scope="module")
 def ecosystem():
-    return local(unrun(BAZYKIN, alpha=span(0.05, 1.05), delta=span(0.002, 4, "log")), BAZYKIN)
+    return local(unrun(BAZYKIN, alpha=span(0.05, 1.05), delta=span(1e-4, 4, "log")), BAZYKIN)
 
 
 def at_rest(vertex):
@@ -119,7 +119,9 @@ def test_transcritical_curves_join_the_equilibria_on_faces():
         lambda v: v.b2 / v.b1 - 0.5 * (v.b1 - 1) - 1,
         lambda v: v.b1 / v.b2 + 0.5 * v.b1 * (1 - 1 / v.b2) - 1,
     ]
-    solved = [[abs(growth(curve)).max() < 1e-9 for growth in invasions] for _, curve in found.groupby("curve")]
+    solved = [
+        [abs(growth(curve)).max() < 1e-9 for growth in invasions] for _, curve in found.groupby("curve")
+    ]
     assert sorted(solved, reverse=True) == np.eye(4, dtype=bool).tolist()
 
 
@@ -141,7 +143,7 @@ def test_a_curve_that_cannot_be_followed_is_reported(monkeypatch):
 
 
 def test_a_state_that_is_nan_at_equilibrium_is_left_out():
-    rebuilt = Rebuilt(unrun(BAZYKIN, alpha=span(0.05, 1.05), delta=span(0.002, 4, "log")), BAZYKIN)
+    rebuilt = Rebuilt(unrun(BAZYKIN, alpha=span(0.05, 1.05), delta=span(1e-4, 4, "log")), BAZYKIN)
     found = rebuilt.engine.equilibria(rebuilt.values({"alpha": np.array([0.5]), "delta": np.array([0.1])}))
     only_prey = dataclasses.replace(found, state=found.state[:, :1] * [1, np.nan])
     rebuilt.engine.equilibria = lambda params: only_prey
