@@ -13,14 +13,11 @@ from ..rebuilt import ModelLike, Rebuilt
 from ..stored import free_axes
 from .bisected import global_curves, nonsmooth_curves, threshold_curves
 from .census import Census
-from .curves import SAME_PLACE, Curve, as_curve, local_curves, polylines
+from .curves import Curve, as_curve, local_curves, polylines
 from .geometry import distance_to
 from .names import KINDS, axis_variable
-from .seeds import find_brackets, inset, solve_in
+from .seeds import CELL, find_brackets, inset, solve_in
 from .window import Places, Window
-
-# Of the grid that seeds the curves.
-_ONE_CELL = 1 / 30
 
 
 def boundaries(dataset: xr.Dataset, model: ModelLike = None) -> xr.Dataset:
@@ -33,16 +30,15 @@ def boundaries(dataset: xr.Dataset, model: ModelLike = None) -> xr.Dataset:
     census = Census(window)
     # Steps that go astray carry NaN, and are told apart by it.
     with np.errstate(all="ignore"):
-        lines = inset(window.lines(least=30, most=64))
+        lines = inset(window.lines(least=round(1 / CELL), most=64))
         curves, unexplained = local_curves(census, find_brackets(census, lines))
         if any(bracket.crosses_threshold for bracket in unexplained):
             curves += threshold_curves(window, lines, curves)
-        if len(left := _away_from(curves, [bracket.place for bracket in unexplained], 2 * SAME_PLACE)):
-            curves += nonsmooth_curves(census, lines, curves)
+        curves += nonsmooth_curves(census, unexplained, curves)
         curves += global_curves(window, curves)
     curves.sort(key=lambda curve: list(KINDS).index(curve.kind))
     found = _as_dataset(window, curves)
-    problems = _problems(window, curves, list(left))
+    problems = _problems(window, curves, [bracket.place for bracket in unexplained])
     if problems:
         warnings.warn(
             " ".join([*problems, "Map that part alone, or smooth any jump in the rates."]), stacklevel=3
@@ -125,9 +121,9 @@ def _problems(window: Window, curves: list[Curve], unexplained: list[np.ndarray]
     problems = [
         f"The {curve.kind} curve {number} could not be followed beyond {where(place)}."
         for number, curve in enumerate(curves)
-        for place in _away_from(kinks, curve.lost, _ONE_CELL)
+        for place in _away_from(kinks, curve.lost, CELL)
     ]
-    if len(missed := _away_from(curves, unexplained, _ONE_CELL)):
+    if len(missed := _away_from(curves, unexplained, CELL)):
         problems.append(f"The equilibria change near {where(missed[0])}, and no curve was found there.")
     problems += [
         f"The equilibria change across curve {number}, and its bifurcation could not be identified."

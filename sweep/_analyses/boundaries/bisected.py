@@ -4,13 +4,14 @@ from collections import Counter
 
 import numpy as np
 from jaxtyping import Int
+from scipy.spatial import KDTree
 
 from ..._spec.labels import Regime, is_decided
 from .census import Census
-from .curves import SAME_PLACE, Curve, polylines
-from .edges import Edge, EdgeFinder, Labeller
+from .curves import LEAST_VERTICES, SAME_PLACE, Curve, polylines
+from .edges import EdgeFinder
 from .geometry import chains, distance_to
-from .seeds import Bracket, true_ends
+from .seeds import CELL, Bracket, find_brackets, inset, true_ends
 from .window import Places, Window
 
 # As shares of the map's width. Trajectories settle ever more slowly near a global bifurcation.
@@ -25,37 +26,50 @@ def threshold_curves(window: Window, lines: list[np.ndarray], known: list[Curve]
         r0 = window.engine.r0(window.params(places))
         return np.where(np.isfinite(r0), r0 > 1, -1)
 
-    edges = _edges(side, lines, known, _LOCAL_TOLERANCE)
+    grid = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1)
+    labels = side(grid.reshape(-1, 2)).reshape(grid.shape[:2])
+    edges = EdgeFinder(side, lines, polylines(known)).find(labels, _LOCAL_TOLERANCE, beside_known=False)
     return [Curve("transcritical", edge.places, np.zeros(len(edge.places))) for edge in edges]
 
 
-def nonsmooth_curves(census: Census, lines: list[np.ndarray], known: list[Curve]) -> list[Curve]:
+def nonsmooth_curves(census: Census, unexplained: list[Bracket], known: list[Curve]) -> list[Curve]:
     """Where an equilibrium meets a kink in the rates, and vanishes or changes its stability there."""
     curves = []
-    for edge in _edges(census.labels, lines, known, 1e-5):
-        ends = []
-        for bracket in map(Bracket, census.sites(edge.first), census.sites(edge.second)):
-            found = list(true_ends(census, bracket))
-            ends += sorted(found, key=lambda end: abs(end.place - bracket.place).max())[:1]
-        places = np.reshape([end.place for end in ends], (-1, 2))
-        new = np.flatnonzero(distance_to(polylines(known), places) > 2 * SAME_PLACE)
-        spacing = np.linalg.norm(np.diff(edge.places, axis=0), axis=1).max(initial=SAME_PLACE)
-        for path in chains(places[new], reach=2 * spacing):
-            kinds = Counter(_kind(ends[at]) for at in new[path])
-            curves.append(Curve(kinds.most_common(1)[0][0], places[new[path]]))
+    for ends in _in_order(census, unexplained, known, CELL):
+        if len(ends) < LEAST_VERTICES:
+            places = np.array([end.place for end in ends])
+            low, high = (places.min(axis=0) - CELL).clip(0, 1), (places.max(axis=0) + CELL).clip(0, 1)
+            closer = find_brackets(census, inset(list(np.linspace(low, high, 2 * LEAST_VERTICES).T)))
+            parts = _in_order(census, closer, known + curves, (high - low).max() / LEAST_VERTICES)
+        else:
+            parts = [ends]
+        for part in parts:
+            kind = Counter(map(_kind, part)).most_common(1)[0][0]
+            curves.append(Curve(kind, np.array([end.place for end in part])))
     return curves
+
+
+def _in_order(
+    census: Census, brackets: list[Bracket], known: list[Curve], cell: float
+) -> list[list[Bracket]]:
+    """The exact ends of the brackets' equilibria, away from the known curves, along each curve they form."""
+
+    def new(brackets: list[Bracket]) -> list[Bracket]:
+        places = np.reshape([bracket.place for bracket in brackets], (-1, 2))
+        # Two equilibria that vanish together end at the same place.
+        twins = KDTree(places).query_pairs(SAME_PLACE / 10, output_type="ndarray")[:, 1]
+        apart = np.flatnonzero(distance_to(polylines(known), places) > 2 * SAME_PLACE)
+        return [brackets[at] for at in np.setdiff1d(apart, twins)]
+
+    ends = new([end for bracket in new(brackets) for end in true_ends(census, bracket, 1e-9)])
+    places = np.reshape([end.place for end in ends], (-1, 2))
+    return [[ends[at] for at in path] for path in chains(places, reach=3 * cell)]
 
 
 def _kind(end: Bracket) -> str:
     """With an eigenvalue on the imaginary axis, the bifurcation is a smooth one after all."""
     values = next(end.changed())[1].eigenvalues
     return "unresolved" if abs(values.real).min() < 1e-4 * np.median(abs(values)) else "nonsmooth"
-
-
-def _edges(label: Labeller, lines: list[np.ndarray], known: list[Curve], tolerance: float) -> list[Edge]:
-    grid = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1)
-    labels = label(grid.reshape(-1, 2)).reshape(grid.shape[:2])
-    return EdgeFinder(label, lines, polylines(known)).find(labels, tolerance, beside_known=False)
 
 
 def global_curves(window: Window, known: list[Curve]) -> list[Curve]:

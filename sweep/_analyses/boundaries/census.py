@@ -31,8 +31,6 @@ class Site:
     above_threshold: bool
     # Equal at two sites if their equilibria are alike; -1 where no allowed parameters give the map's R0.
     label: int
-    # Whether the search for equilibria ran to its end.
-    complete: bool
 
 
 class Census:
@@ -40,9 +38,6 @@ class Census:
         self.window, self.engine = window, window.engine
         self.field = VectorField(window.engine, window.rows)
         self._labels: dict[object, int] = {}
-
-    def labels(self, places: Places) -> Int[np.ndarray, " point"]:
-        return np.array([site.label if site.complete else -1 for site in self.sites(places)], int)
 
     def sites(self, places: Places) -> list[Site]:
         if not len(places):
@@ -53,10 +48,11 @@ class Census:
         point, slot = np.nonzero(np.isfinite(found.state).any(axis=2) & allowed[:, None])
         shares = found.state[point, slot] / self.engine.scales(params).T[point]
         x, roles = self._coordinates(shares, slot > 0, params[:, point])
+        at_rest = x, roles, params[:, point]
         if not self.field.damping and len(point):
-            radii = abs(self._spectra(x, roles, params[:, point])[1]).max(axis=1)
+            radii = abs(self._spectra(self.field.at_many(*at_rest)[1], roles)[1]).max(axis=1)
             self.field.damping = float(np.median(radii[radii > 0])) if (radii > 0).any() else 1.0
-        jacobians, eigenvalues = self._spectra(x, roles, params[:, point])
+        jacobians, eigenvalues = self._spectra(self.field.at_many(*at_rest)[1], roles)
         if not self.engine.smooth:
             eigenvalues[slot == 0] = np.nan
         unstable = np.where(
@@ -69,11 +65,11 @@ class Census:
         # Where the map holds R0 at 1, rounding must not decide the side.
         above = found.r0 > 1 + 1e-12
         labels = np.where(allowed, list(map(self._label, held, above)), -1)
-        return list(map(Site, places, params.T, held, above, labels, found.complete))
+        return list(map(Site, places, params.T, held, above, labels))
 
     def moved(self, found: Equilibrium, params: Params) -> Equilibrium | None:
         """The same equilibrium at nearby parameters, unless it has gone or its stability has changed."""
-        positive, x = np.flatnonzero(found.roles == Role.positive), found.x.copy()
+        positive, x, last = np.flatnonzero(found.roles == Role.positive), found.x.copy(), np.inf
         for _ in range(8):
             rates, derivative = self.field.linearise(x, found.roles, params)
             try:
@@ -81,10 +77,12 @@ class Census:
             except np.linalg.LinAlgError:
                 return None
             x[positive] -= step
-            if not abs(x - found.x).max() < 0.5:
+            size = abs(step).max(initial=0)
+            if not (abs(x - found.x).max() < 0.5 and size < last):
                 return None
-            if abs(step).max(initial=0) < 1e-7:
-                jacobians, eigenvalues = self._spectra(x[None], found.roles[None], params[:, None])
+            last = size
+            if size < 1e-7:
+                jacobians, eigenvalues = self._spectra(derivative[None, :, : len(x)], found.roles[None])
                 same = np.isfinite(eigenvalues).all() and _unstable(eigenvalues)[0] == found.signature[1]
                 return (
                     replace(found, x=x, jacobian=jacobians[0], eigenvalues=eigenvalues[0]) if same else None
@@ -112,14 +110,12 @@ class Census:
             zero &= ~fed
 
     def _spectra(
-        self, x: States, roles: Int[np.ndarray, "point state"], params: Float[np.ndarray, "parameter point"]
+        self, jacobians: Float[np.ndarray, "point state state"], roles: Int[np.ndarray, "point state"]
     ) -> tuple[Float[np.ndarray, "point state state"], Complex[np.ndarray, "point state"]]:
         """An accumulator is left out, and a stable eigenvalue takes its place."""
         kept = roles != Role.accumulator
-        stand_in = -self.field.damping * np.eye(x.shape[1])
-        jacobians = np.where(
-            kept[:, None] & kept[..., None], self.field.at_many(x, roles, params)[1], stand_in
-        )
+        stand_in = -self.field.damping * np.eye(roles.shape[1])
+        jacobians = np.where(kept[:, None] & kept[..., None], jacobians, stand_in)
         # The Jacobian on a face is block triangular. The block that links the two parts may be huge.
         blocks = np.where(roles[:, None] == roles[..., None], jacobians, 0)
         finite = np.isfinite(blocks).all(axis=(1, 2))

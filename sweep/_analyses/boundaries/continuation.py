@@ -36,7 +36,7 @@ def correct(
     system: Bifurcation, guess: Vector, borders: Borders, normal: Vector | None, iterations: int = 8
 ) -> Solution | None:
     """Newton's method, within the plane through `guess` that has this normal."""
-    z, last = guess, np.inf
+    z, last, stalls = guess, np.inf, 0
     rows = np.zeros((0, len(z))) if normal is None else normal[None]
     with suppress(np.linalg.LinAlgError):
         for _ in range(iterations):
@@ -50,7 +50,9 @@ def correct(
             settled = size < 1e-9 or last / 2 < size < 1e-7
             if settled and (not system.extras or abs(step[-1]) <= 1e-4 * abs(z[-1]) or last < 1e-7):
                 return Solution(z, nearer, derivative)
-            last = size
+            last, stalls = size, stalls + (size > 0.9 * last)
+            if stalls == 3:
+                break
     return None
 
 

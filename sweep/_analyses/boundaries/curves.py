@@ -69,7 +69,7 @@ def local_curves(census: Census, brackets: list[Bracket]) -> tuple[list[Curve], 
     brackets = sorted(brackets, key=lambda bracket: abs(bracket.place - 0.5).max())
     unexplained = []
     for bracket in [bracket for bracket in brackets if not explain(bracket)]:
-        ends = [bracket] if bracket.crosses_threshold else true_ends(census, bracket)
+        ends = [bracket] if bracket.crosses_threshold else true_ends(census, bracket, SAME_PLACE / 100)
         unexplained += [end for end in ends if not is_known(None, end.place) and not explain(end)]
     # A curve that starts at a point of codimension two may bound a region too thin for the grid to see.
     while waiting:

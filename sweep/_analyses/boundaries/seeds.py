@@ -13,6 +13,8 @@ from .continuation import Solution, correct
 from .defining import VANISHED, Bifurcation, Borders, Fold, Hopf, Matrix, Transcritical, Vector, as_borders
 from .field import Role
 
+# The widest gap in the grid that seeds the curves, as a share of the map.
+CELL = 1 / 30
 _HALVINGS = 12
 # How far from its bracket a seed may settle. The search for equilibria loses them a little before they end.
 _REACH = 2e-3
@@ -98,15 +100,15 @@ def solve_in(census: Census, bracket: Bracket) -> tuple[Bifurcation, Solution, V
     return None
 
 
-def true_ends(census: Census, bracket: Bracket) -> Iterator[Bracket]:
+def true_ends(census: Census, bracket: Bracket, tolerance: float) -> Iterator[Bracket]:
     """The search may lose an equilibrium that is still there. Carry each across, to where it does change."""
     for site, found in bracket.changed():
         heading = np.sign(bracket.place - site.place)
-        step, refused = 1e-5, False
+        step, refused = 1e-4, False
         if not np.isfinite(found.eigenvalues).all():
             yield bracket
             continue
-        while step > 1e-10 and abs(site.place - 0.5).max() < 0.5:
+        while step > tolerance and abs(site.place - 0.5).max() < 0.5:
             place = (site.place + step * heading).clip(0, 1)
             params = census.window.params(place[None])[:, 0]
             if ahead := census.moved(found, params):

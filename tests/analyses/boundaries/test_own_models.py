@@ -130,6 +130,7 @@ def test_equilibria_that_meet_at_a_kink_give_a_nonsmooth_curve():
     found = local(dataset, STRAINS)
     kink, fold = (found.query("kind == @kind") for kind in ("nonsmooth", "fold"))
     assert min(len(kink), len(fold)) >= 20
+    assert kink.curve.nunique() == fold.curve.nunique() == 1
     assert kink.capacity.values == pytest.approx(1 - 3 / kink.b1.values, abs=1e-6)
     assert 8 * fold.b1.values * fold.capacity.values == pytest.approx((fold.b1.values - 1) ** 2, rel=1e-9)
 
