@@ -35,10 +35,15 @@ class Study:
         scale = engine.scales(plan.rows({}))[:, 0]
         self.shares = plan.starts.shares(self.equations, scale, plan.fixed)
         self.start_state = self.shares.T * scale
-        if (abs(self.shares_at(engine, values)[:, 0] - self.shares[:, :1]) > 1e-6 * self.shares[:, :1]).any():
+        first = self.shares[:, :1]
+        self._start_moves = (abs(self.shares_at(engine, values)[:, 0] - first) > 1e-6 * first).any()
+
+    def warn_of_moving_start(self) -> None:
+        """For an analysis that uses `shares` at every point."""
+        if self._start_moves:
             warnings.warn(
-                f"The initial state of {plan.model.source} depends on a swept parameter. The regimes do not "
-                "depend on it, but `outcome` for the first start is from its state at the fixed parameters.",
+                f"The initial state of {self.plan.model.source} depends on a swept parameter. The regimes "
+                "do not depend on it, but the first start's `outcome` is from that at the fixed parameters.",
                 stacklevel=2,
             )
 

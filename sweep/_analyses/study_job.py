@@ -23,9 +23,13 @@ from .variables import NOT_AXES
 class StudyJob(Job):
     # What is computed, as JSON values. Stores of different analyses never resume one another.
     analysis: dict[str, Any]
+    # Whether a model's own start is worked out anew at each point.
+    follows_own_start = False
 
     def __init__(self, plan: Plan) -> None:
         self.plan, self.space, self.study = plan, plan.space, Study(plan, host_device())
+        if not self.follows_own_start:
+            self.study.warn_of_moving_start()
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "study"}

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
+from types import ModuleType
 from typing import Any, ClassVar
 
 import numpy as np
@@ -98,8 +99,10 @@ class Model:
         """A digest of the file that the model was read from, where its functions alone would miss an edit."""
         return ""
 
-    def initial_state(self, params: Mapping[str, ArrayLike]) -> Mapping[str, ArrayLike] | None:
-        """The model's own start, if it has one."""
+    def initial_state(
+        self, params: Mapping[str, ArrayLike], xp: ModuleType = np
+    ) -> Mapping[str, ArrayLike] | None:
+        """The model's own start, if it has one. `xp` is NumPy or JAX's."""
         return None
 
     def observe(

@@ -9,6 +9,7 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from ..._attractors.engine import Engine
 from ..._attractors.findings import Cancelled
@@ -29,6 +30,8 @@ _INFECTED_ATOL = 1e-100
 
 
 class TimeJob(StudyJob):
+    follows_own_start = True
+
     def __init__(self, plan: Plan, times: Any) -> None:
         self.times = _as_times(times)
         super().__init__(plan)
@@ -64,7 +67,8 @@ class TimeJob(StudyJob):
     def _kernel(self, method: str, device: Any) -> Kernel:
         equations, solver = self.study.equations, self.plan.solver
         one = partial(_differentiate, System(equations, reduced=False), solver, method, self.times)
-        digest = hashlib.sha256(f"{equations.digest}{solver}{self.times.tolist()}".encode()).hexdigest()
+        key = f"{equations.digest}{equations.model.revision()}{solver}{self.times.tolist()}"
+        digest = hashlib.sha256(key.encode()).hexdigest()
         room = _BLOCK_SIZE // (len(self.times) * len(equations.labels) * (len(equations.names) + 1))
         capacity = max(1, min(room, _CPU_BATCH if device.platform == "cpu" else _GPU_BATCH))
         return Kernel(f"sensitivity/{method}", digest, partial(_for_each, one), device, capacity)
@@ -73,6 +77,9 @@ class TimeJob(StudyJob):
         values, shares = self.study.values(engine, points), self.study.shares
         (parameters, count), (states, starts) = values.shape, shares.shape
         lanes, start = np.repeat(values, starts, axis=1), np.tile(shares, count)
+        is_own = np.tile((np.arange(starts) == 0) & (self.plan.starts.values is None), (1, count)).astype(
+            float
+        )
         # The trajectory, then its derivative by each parameter.
         found = np.full((1 + parameters, count * starts, len(self.times), states), np.nan)
         for kernel in kernels:
@@ -81,7 +88,7 @@ class TimeJob(StudyJob):
                 if cancel.is_set():
                     raise Cancelled
                 at = waiting[first : first + kernel.capacity]
-                found[:, at] = np.moveaxis(kernel(start[:, at], lanes[:, at]), -1, 1)
+                found[:, at] = np.moveaxis(kernel(start[:, at], is_own[:, at], lanes[:, at]), -1, 1)
         found = found.reshape(-1, count, starts, len(self.times), states)
         arrays = {
             "trajectory": found[0],
@@ -101,15 +108,27 @@ def _as_times(times: Any) -> np.ndarray:
     return array
 
 
-def _for_each(function: Any, start: Any, values: Any) -> Any:
-    return jax.vmap(function, -1, -1)(start, values)
+def _for_each(function: Any, *arrays: Array) -> Any:
+    return jax.vmap(function, -1, -1)(*arrays)
 
 
 def _differentiate(
-    system: System, solver: Solver, method: str, times: np.ndarray, start: Any, values: Any
+    system: System,
+    solver: Solver,
+    method: str,
+    times: np.ndarray,
+    start: Any,
+    is_own: Float[Array, "1"],
+    values: Any,
 ) -> Any:
+    """Where `is_own`, a model with a start of its own takes that, which follows the parameters."""
+    equations = system.equations
+
     def twice(values: Any) -> tuple[Any, Any]:
-        states = _solve(system, solver, method, times, start, values) * system.scales(values[:, None])[:, 0]
+        scale, shares = system.scales(values[:, None])[:, 0], start
+        if own := equations.model.initial_state(dict(zip(equations.names, values, strict=True)), jnp):
+            shares = jnp.where(is_own > 0, jnp.array(list(own.values()), start.dtype) / scale, start)
+        states = _solve(system, solver, method, times, shares, values) * scale
         return states, states
 
     slopes, states = jax.jacfwd(twice, has_aux=True)(values)

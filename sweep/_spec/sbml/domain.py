@@ -34,7 +34,7 @@ def typical_sizes(
     from scipy.integrate import LSODA
 
     def slope(t: float, state: np.ndarray) -> np.ndarray:
-        return _rates(rates, t, state, params)
+        return evaluate_rows(rates, t, state, params)
 
     peaks, largest = abs(start), abs(start).max() or 1.0
     with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
@@ -78,8 +78,8 @@ def conserved_totals(
     random, trials = np.random.default_rng(0), 4 * len(sizes) + 64
     drawn = {name: (params[name] or 0.1) * random.uniform(0.5, 1, trials) for name in varied}
     states = sizes[:, None] * random.uniform(0.01, 1, (len(sizes), trials))
-    samples = _rates(rates, 10 ** random.uniform(-2, 5, trials), states, {**params, **drawn})
-    volumes = _rates(
+    samples = evaluate_rows(rates, 10 ** random.uniform(-2, 5, trials), states, {**params, **drawn})
+    volumes = evaluate_rows(
         Formulas(rates.network, rates.network.volumes, rates.given), 0, states, {**params, **drawn}
     )
     usable = np.isfinite(samples).all(axis=0) & samples.any(axis=0)
@@ -125,7 +125,7 @@ def _smallest_total(
     return (rows, counts) if balanced.all() else None
 
 
-def _rates(
+def evaluate_rows(
     rates: Formulas, t: float | np.ndarray, states: np.ndarray, params: Mapping[str, float | np.ndarray]
 ) -> np.ndarray:
     results = rates.evaluate(np, t, dict(zip(rates.formulas, states, strict=True)), params)

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from types import ModuleType
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -37,8 +38,8 @@ class SbmlModel(Model):
     def revision(self) -> str:
         return self.network.digest
 
-    def initial_state(self, params: Mapping[str, ArrayLike]) -> dict[str, ArrayLike]:
-        return Formulas(self.network, self.network.initial, self.given).evaluate(np, 0.0, {}, params)
+    def initial_state(self, params: Mapping[str, ArrayLike], xp: ModuleType = np) -> dict[str, ArrayLike]:
+        return Formulas(self.network, self.network.initial, self.given).evaluate(xp, 0.0, {}, params)
 
     def observe(
         self, t: ArrayLike, states: Mapping[str, ArrayLike], params: Mapping[str, ArrayLike]

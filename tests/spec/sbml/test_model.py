@@ -17,6 +17,7 @@ from sweep._analyses.study import Study
 from sweep._cli import main
 from sweep._spec.experiment import load_plan
 from sweep._spec.record import Record
+from sweep._spec.sbml.infected import likely_infected
 
 
 def totals(model):
@@ -100,6 +101,15 @@ def test_new_infections(tmp_path):
         file.load(tmp_path, ["E", "I"], ["r9"])
 
 
+def test_the_infected_are_guessed_from_the_equations(tmp_path):
+    # Hosts a and c, each infected by the other's b and d. The immune e lose their immunity.
+    reactions = ["a -> b: a * d / (a + b + e)", "c -> d: c * b", "b -> e: b", "e -> a: e", "d -> c: d"]
+    model = File({"e": 0, "d": 1, "c": 50, "b": 0, "a": 100}, reactions=reactions).load(tmp_path)
+    assert likely_infected(model.network) == ["d", "b"]
+    model = File({"x": 1, "y": 9}, reactions=["-> x: 1", "x -> y: x * y", "y ->: 5 * y"]).load(tmp_path)
+    assert likely_infected(model.network) == ["y"]
+
+
 def test_a_pickled_model_needs_no_file(tmp_path):
     model = pickle.loads(pickle.dumps(sir().load(tmp_path, ["I"])))
     (tmp_path / "model.xml").unlink()
@@ -127,11 +137,20 @@ def test_a_map_needs_the_infected(tmp_path):
 
 def test_the_first_start_is_the_files_own_at_each_point(tmp_path):
     plan = load_plan(sweep.Experiment(sir().load(tmp_path, ["I"]), {"seed": [1, 2]}, {"N": 100}))
-    with pytest.warns(UserWarning, match="depends on a swept parameter"):
-        study = Study(plan)
+    study = Study(plan)
     np.testing.assert_allclose(study.start_state[0], [95, 5, 0])
     shares = study.shares_at(study.engine(), plan.rows({"seed": np.array([1, 2])}))
     np.testing.assert_allclose(shares[:, 0].T, [[0.99, 0.01, 0], [0.98, 0.02, 0]])
+
+
+def test_a_sensitivity_in_time_follows_an_initial_assignment(tmp_path):
+    file = File({"I": 0}, {"seed": 1, "k": 0.5}, ["I ->: k * I"]).initially("I", "seed^2")
+    experiment = sweep.Experiment(file.load(tmp_path, ["I"]), {"seed": [2, 3]}, starts=2)
+    ds = sweep.sensitivity(experiment, method="time", times=[0, 1]).sel(state="I", time=1)
+    by_seed = ds.sensitivity.sel(parameter="seed")
+    np.testing.assert_allclose(ds.trajectory.sel(start=0), np.array([4, 9]) * np.exp(-0.5), 1e-5)
+    np.testing.assert_allclose(by_seed.sel(start=0), np.array([4, 6]) * np.exp(-0.5), 1e-5)
+    assert (by_seed.sel(start=1) == 0).all()
 
 
 def test_the_manual_from_a_file_to_a_picture(tmp_path, monkeypatch, capsys):
