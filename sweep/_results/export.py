@@ -1,7 +1,9 @@
 """Write a Dataset as netCDF or CSV. A file appears whole or not at all."""
 
+import itertools
 import json
 import os
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -14,6 +16,11 @@ import xarray as xr
 from .._analyses.stored import blocks, main_variable, meanings, names_in, require_points, variable
 from .._batch.files import scratch_for
 from .._spec.errors import InputError, as_names
+
+# A larger variable goes to netCDF in pieces.
+_MOST_CELLS = 2**18
+_FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
+_SIGNED_NUMBER = re.compile(r"[-+](\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
 
 def writable(path: str | os.PathLike[str]) -> Path:
@@ -45,9 +52,54 @@ def write_netcdf(dataset: xr.Dataset, path: str | os.PathLike[str]) -> None:
         array.attrs = _netcdf_attributes(array.attrs)
         if "flag_values" in array.attrs:
             array.attrs["flag_values"] = np.asarray(array.attrs["flag_values"], array.dtype)
-    packed = [name for name, array in plain.data_vars.items() if array.ndim and array.size]
+    large = [
+        str(name)
+        for name, array in plain.variables.items()
+        if array.size > _MOST_CELLS and array.dtype.kind in "biuf" and name not in plain.indexes
+    ]
+    small = plain.drop_vars(large)
+    packed = [name for name, array in small.data_vars.items() if array.ndim and array.size]
     with replacing(path) as draft:
-        plain.to_netcdf(draft, engine="h5netcdf", encoding={name: {"zlib": True} for name in packed})
+        small.to_netcdf(draft, engine="h5netcdf", encoding={name: {"zlib": True} for name in packed})
+        for name in large:
+            _append(draft, plain, name, dataset[name].encoding.get("preferred_chunks", {}))
+
+
+def _append(path: Path, dataset: xr.Dataset, name: str, stored_chunks: Mapping[Any, int]) -> None:
+    """A piece at a time, since xarray would load the whole variable."""
+    import h5netcdf
+
+    array = dataset[name]
+    # Pieces in the shape of the store's chunks, so that none is decompressed over and over.
+    first = next(blocks(array))
+    shape = [min(stored_chunks.get(dim) or first[str(dim)].stop, size) for dim, size in array.sizes.items()]
+    attributes, is_flag = dict(array.attrs), array.dtype == bool
+    if is_flag:
+        attributes["dtype"] = "bool"
+    beside = [str(other) for other in array.coords if other not in dataset.dims]
+    with h5netcdf.File(path, "a") as file:
+        if name in dataset.coords:
+            file.attrs["coordinates"] = f"{file.attrs.get('coordinates', '')} {name}".strip()
+        elif beside:
+            attributes["coordinates"] = " ".join(beside)
+        for dim, size in array.sizes.items():
+            if dim not in file.dimensions:
+                file.dimensions[dim] = size
+        target = file.create_variable(
+            name,
+            array.dims,
+            np.int8 if is_flag else array.dtype,
+            fillvalue=np.nan if array.dtype.kind == "f" else None,
+            chunks=tuple(shape),
+            compression="gzip",
+        )
+        target.attrs.update(attributes)
+        cuts = [
+            [slice(at, min(at + step, size)) for at in range(0, size, step)]
+            for size, step in zip(array.shape, shape, strict=True)
+        ]
+        for piece in itertools.product(*cuts):
+            target[piece] = array.variable[piece].values.astype(target.dtype, copy=False)
 
 
 def _netcdf_attributes(attributes: Mapping[Any, Any]) -> dict[Any, Any]:
@@ -85,5 +137,14 @@ def _rows(table: xr.Dataset, dims: list[str]) -> pd.DataFrame:
     for name in dict.fromkeys([*dims, *table.coords, *table.data_vars]):
         column = pd.Series(table[name].variable.compute().set_dims(sizes).values.ravel())
         codes = meanings(table[name])
-        columns[name] = column.map(codes) if codes else column
+        column = column.map(codes) if codes else column
+        if codes or table[name].dtype.kind in "OSTU":
+            column = column.map({cell: _as_text(cell) for cell in column.unique()})
+        columns[_as_text(name)] = column
     return pd.DataFrame(columns)
+
+
+def _as_text(cell: Any) -> Any:
+    """A leading apostrophe stops a spreadsheet from running the cell as a formula."""
+    is_live = isinstance(cell, str) and _FORMULA.match(cell) and not _SIGNED_NUMBER.fullmatch(cell)
+    return f"'{cell}" if is_live else cell
