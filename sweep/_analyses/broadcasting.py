@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._spec.errors import InputError, as_table, require_known
+from .._spec.errors import InputError, as_table, require_known, with_declared_keys
 from .._spec.model import Model, scalar_names, with_defaults
 from .._spec.parameter import as_array, require_allowed
 
@@ -16,6 +16,12 @@ class Batch:
     """The dimensions that some `DataArray`s span between them."""
 
     def __init__(self, arrays: Iterable[xr.DataArray], reserved: Iterable[str]) -> None:
+        # One result may start the next: the time that was picked from it is no axis of this one.
+        reserved = set(reserved)
+        arrays = [
+            array.drop_vars([name for name, at in array.coords.items() if name in reserved and not at.ndim])
+            for array in arrays
+        ]
         try:
             aligned = xr.align(*arrays, join="exact")
         except ValueError as error:
@@ -23,7 +29,7 @@ class Batch:
         self.sizes = {dim: size for array in aligned for dim, size in array.sizes.items()}
         self.coords = {name: coord.variable for array in aligned for name, coord in array.coords.items()}
         self.count = math.prod(self.sizes.values())
-        if clashes := sorted({*map(str, self.sizes), *map(str, self.coords)} & set(reserved)):
+        if clashes := sorted({*map(str, self.sizes), *map(str, self.coords)} & reserved):
             raise InputError(f"The result has its own {clashes[0]!r}. Rename that dimension or coordinate.")
 
     def flat(self, value: Any) -> np.ndarray:
@@ -38,6 +44,7 @@ class Batch:
 def split_parameters(model: Model, parameters: Any) -> tuple[dict[str, Any], dict[str, xr.DataArray]]:
     """Every parameter's fixed value, and those that vary. A list varies along a dimension of its name."""
     given = as_table("parameters", {} if parameters is None else parameters)
+    given = with_declared_keys(given, model.parameters)
     require_known("parameter", given, model.parameters)
     varied = {}
     for name in scalar_names(model):

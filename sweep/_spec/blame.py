@@ -1,6 +1,7 @@
 """Name the user's own line when their code goes wrong."""
 
 import inspect
+import linecache
 import re
 import sysconfig
 import traceback
@@ -18,7 +19,17 @@ _LIBRARIES = (
     f"{Path(__file__).parents[1]}/",
     "<frozen",
 )
+_NOT_A_COUNT = (
+    "A parameter or a state is a traced float, so it cannot set a loop's length, an array's size or an "
+    "index. Make the count a plain Python constant, such as STAGES = 3, outside `parameters`."
+)
+# JAX raises these as plain TypeErrors and IndexErrors.
+_COUNT_ERRORS = re.compile(
+    "Shapes must be 1D sequences of concrete|slice indices must have static"
+    "|Slice entries must be static|arose in the jnp.arange|arose in jnp.arange|'num' argument of jnp"
+)
 _ADVICE = {
+    jax.errors.TracerIntegerConversionError: _NOT_A_COUNT,
     jax.errors.TracerBoolConversionError: (
         "Python's `if`, `and`, `or`, `min` and `max` cannot look at a traced value. "
         "Use jnp.where(condition, a, b), & and |, jnp.minimum and jnp.maximum."
@@ -60,6 +71,11 @@ def refuse(function: Callable[..., Any], problem: str, name: str | None = None) 
     return _ModelError(f"{locate(function, name)}\n{problem}")
 
 
+def refuse_line(file: str, line: int, problem: str) -> InputError:
+    linecache.checkcache(file)
+    return _ModelError(f"{_place(file, line, linecache.getline(file, line))}\n{problem}")
+
+
 @contextmanager
 def blaming(function: Callable[..., Any] | Path) -> Iterator[None]:
     """Turn whatever the user's function or file raises into an `InputError` that names their line."""
@@ -81,12 +97,18 @@ def blaming(function: Callable[..., Any] | Path) -> Iterator[None]:
 
 def require_arguments(function: Callable[..., Any], role: str, arguments: str) -> None:
     try:
-        inspect.signature(function).bind(*arguments.split())
+        names = list(inspect.signature(function).bind(*arguments.split()).arguments)
     except ValueError:
-        pass  # It has no signature to read.
+        return  # It has no signature to read.
     except TypeError:
         problem = f"{role} takes ({arguments}). Give it those arguments."
         raise _ModelError(f"{_line_of(function, [])}\n{problem}") from None
+    is_time = [name.strip("_").lower() in ("t", "time") for name in names]
+    if arguments.startswith("t,") and not is_time[0] and any(is_time):
+        raise _ModelError(
+            f"{_line_of(function, [])}\n{role} takes ({arguments}), with time first as in solve_ivp, "
+            f"not ({', '.join(names)}) as in odeint or Julia. Put its arguments in that order."
+        )
 
 
 def _is_users(frame: traceback.FrameSummary) -> bool:
@@ -99,11 +121,15 @@ class _ModelError(InputError):
 
 
 def _explain(error: BaseException) -> str:
+    if _COUNT_ERRORS.search(str(error)) and re.search("[Tt]race", str(error)):
+        return _NOT_A_COUNT
     for kind, advice in _ADVICE.items():
         if isinstance(error, kind):
             return advice
     if isinstance(error, InputError):
         return str(error)
+    if re.search("Indexer must have integer|Only integer scalar arrays", str(error)):
+        return f"A count or an index must be a whole number. {_NOT_A_COUNT}"
     if isinstance(error.__cause__, jax.errors.ConcretizationTypeError):
         return "A NumPy array cannot hold a traced value. Use jax.numpy: jnp.array([...]) or x.at[i].set(v)."
     return f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"

@@ -12,6 +12,7 @@ from typing import Any
 
 from .errors import InputError
 from .limits import require_within
+from .numerals import marks_that_read
 from .text import decode, read_bytes
 
 Row = tuple[int, list[Any]]
@@ -42,10 +43,22 @@ def read_cells(path: Path, is_name: Callable[[str], bool], encoding: str | None)
     try:
         delimiter = max(_DELIMITERS, key=lambda mark: _fit(text[: 2**20], mark, is_name))
         cells = _from_header(list(_split(text, delimiter)), is_name)
+        if between := _after_row_numbers(cells):
+            delimiter, cells = between, _from_header(list(_split(text, between)), is_name)
     except csv.Error as error:
         raise InputError(f"{path} is not a readable table: {error}. Check its quotes.") from None
     cells.delimiter, cells.guessed_encoding = delimiter, guessed
     return cells
+
+
+def _after_row_numbers(cells: Cells) -> str | None:
+    """The delimiter, if a lone column such as `1 250`, `2 300` is R's row numbers and not thousands."""
+    if len(cells.header) > 1 or len(cells.rows) < 2 or all(_is_plain(row[0]) for _, row in cells.rows):
+        return None
+    for mark in ", ":
+        if all(row[0].startswith(f"{number}{mark}") for number, (_, row) in enumerate(cells.rows, start=1)):
+            return mark
+    return None
 
 
 def _split(text: str, delimiter: str) -> Iterator[Row]:
@@ -96,6 +109,10 @@ def _header_at(rows: list[Row], is_name: Callable[[str], bool]) -> int:
 
 
 def _is_number(cell: Any) -> bool:
+    return _is_plain(cell) or bool(marks_that_read(cell))
+
+
+def _is_plain(cell: Any) -> bool:
     return re.fullmatch(r"[-+]?\d*[.,]?\d+([eE][-+]?\d+)?", str(cell)) is not None
 
 

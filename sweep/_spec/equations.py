@@ -5,28 +5,32 @@
 
 import hashlib
 import math
+import secrets
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
 from jax.interpreters.partial_eval import dce_jaxpr
 
+from .backends import start_jax
 from .blame import blaming, locate, refuse
 from .domain import Box, Simplex, WeightedSimplex
-from .errors import InputError, suggestion
+from .errors import InputError, suggestion, with_declared_keys
+from .indices import require_indices_within
 from .model import Model, scalar_names, state_shapes
 from .record import Record
+from .traced import calls_python, constants_of, digest_of, steps_of
 
 Parts = tuple[Any, ...]
 
 
 class Equations:
     def __init__(self, model: Model, fixed: Mapping[str, Any]) -> None:
+        start_jax()
         self.model = model
         self.names = scalar_names(model)
         self.shapes = state_shapes(model)
@@ -142,6 +146,7 @@ class Equations:
         with blaming(function):
             result = function(*arguments)
         given = result if isinstance(result, Mapping) else self._by_position(function, result, names)
+        given = with_declared_keys(given, names)
         for name in given:
             if name not in names:
                 raise refuse(
@@ -198,6 +203,7 @@ class Equations:
         traced = jax.jit(self._everything, keep_unused=True).trace(
             jax.ShapeDtypeStruct((), np.float64), parts, self._values
         )
+        require_indices_within(traced.jaxpr)
         jaxpr = traced.jaxpr.jaxpr
         self.uses_time = bool(dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1][0])
         program = traced.lower(lowering_platforms=("cpu",)).as_text()
@@ -205,9 +211,25 @@ class Equations:
         layout = (self.labels, self.infected.tolist(), self.names, [rows.tolist() for rows in self.simplices])
         digest = hashlib.sha256(f"{program}{layout}{self.lowest.tolist()}".encode())
         # From jax 0.12 a large captured array is an argument of the program, and so not in its text.
-        for constant in _constants(traced.jaxpr):
+        for constant in constants_of(traced.jaxpr):
             digest.update(np.asarray(constant).tobytes())
+        # Stores keep this, and released ones too: how it is made is part of their format.
+        self.stored_digest = digest.hexdigest()
+        # What the program's text cannot show, and a compiled kernel still depends on.
+        if any(step.primitive.name == "custom_jvp_call" for step in steps_of(traced.jaxpr)):
+            digest.update(self._derivatives_digest(parts).encode())
+        if calls_python(traced.jaxpr):
+            digest.update(secrets.token_bytes(16))
         self.digest = digest.hexdigest()
+
+    def _derivatives_digest(self, parts: Parts) -> str:
+        def derivatives(*point: Any) -> Any:
+            return jax.jvp(self._everything, point, point)
+
+        try:
+            return digest_of(jax.make_jaxpr(derivatives)(np.float64(0), parts, self._values))
+        except (InputError, TypeError, ValueError, NotImplementedError):
+            return secrets.token_hex(16)  # Some part has no derivative, and may never need one.
 
     def warn_of_float32(self) -> None:
         if self.has_float32:
@@ -216,16 +238,6 @@ class Equations:
                 "float64 run. Make it with numpy.array, or inside the function.",
                 stacklevel=2,
             )
-
-
-def _constants(program: Any) -> Iterator[Any]:
-    """The arrays that a jaxpr captures, at any depth."""
-    yield from getattr(program, "consts", ())
-    for step in program.eqns:
-        yield from (given.val for given in step.invars if isinstance(given, Literal))
-        for inner in jax.tree.leaves(step.params):
-            if hasattr(inner, "eqns"):
-                yield from _constants(inner)
 
 
 def one_value(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .errors import InputError, as_names, as_table, require_known, suggestion
+from .errors import InputError, as_names, as_table, require_known, suggestion, with_declared_keys
 from .limits import require_within
 from .loading import builtin_names, bundled_experiments, find_model, names_sbml, require_file
 from .model import Model, as_rows, has_r0, scalar_names, with_defaults
@@ -22,6 +22,7 @@ from .table import read_table, table_from_columns
 from .text import decode, read_bytes
 
 _KEYS = ("model", "parameters", "grid", "sample", "table", "starts", "solver", "store")
+_DEEPEST = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,7 +109,21 @@ def load_plan(experiment: ExperimentLike) -> Plan:
         settings = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}.{_toml_hint(text, str(error))}") from None
+    except ValueError:
+        raise InputError(f"{path} has a number with thousands of digits. Shorten it.") from None
+    except RecursionError:
+        settings = None
+    if settings is None or _is_too_deep(settings):
+        raise InputError(f"{path} nests its brackets or tables over {_DEEPEST} deep. Remove the extra ones.")
     return _plan(as_table(str(path), settings, _KEYS, ("model",)), path.parent)
+
+
+def _is_too_deep(settings: dict[str, Any]) -> bool:
+    level: list[Any] = [settings]
+    for _ in range(_DEEPEST):
+        inside = (item.values() if isinstance(item, dict) else item for item in level)
+        level = [item for items in inside for item in items if isinstance(item, dict | list)]
+    return bool(level)
 
 
 def _toml_hint(text: str, error: str) -> str:
@@ -150,7 +165,7 @@ def _plan(settings: dict[str, Any], folder: Path) -> Plan:
         and "table" in given.keys() - model.parameters
     ):
         raise InputError("`table` is under [parameters]. Move it to the top of the file, beside `model`.")
-    fixed = with_defaults(model, given)
+    fixed = with_defaults(model, with_declared_keys(given, model.parameters))
     store = as_table("[store]", settings.get("store", {}), ("add", "drop"))
     starts = as_starts(settings.get("starts", 16), model)
     plan = Plan(
@@ -173,9 +188,9 @@ def _space(settings: dict[str, Any], model: Model, folder: Path, starts: int) ->
     if len(kinds) > 1:
         raise InputError(f"The experiment has {' and '.join(kinds)}. Keep one.")
     if "grid" in kinds:
-        return as_grid(settings["grid"], starts)
+        return as_grid(with_declared_keys(settings["grid"], model.parameters), starts)
     if "sample" in kinds:
-        return as_sample(settings["sample"])
+        return as_sample(settings["sample"], model.parameters)
     return Table(_columns(settings["table"], model, folder) if kinds else {})
 
 

@@ -8,9 +8,11 @@ from types import ModuleType
 
 import jax
 
+from .backends import start_jax
 from .blame import blaming
 from .errors import InputError
 from .model import Model
+from .user_modules import importing_from
 
 
 def model_from_file(path: Path, name: str) -> Model:
@@ -30,11 +32,8 @@ def _execute(path: Path) -> ModuleType:
     module = ModuleType(f"_sweep_model_{hashlib.sha256(bytes(path)).hexdigest()[:12]}")
     module.__file__ = str(path)
     sys.modules[module.__name__] = module
-    sys.path.append(str(path.parent))
-    try:
-        with blaming(path), jax.enable_x64(True):
-            # Not imported: cached bytecode would miss an edit made within the same second.
-            exec(compile(path.read_bytes(), str(path), "exec"), vars(module))
-    finally:
-        sys.path.remove(str(path.parent))
+    start_jax()
+    with importing_from(path.parent), blaming(path), jax.enable_x64(True):
+        # Not imported: cached bytecode would miss an edit made within the same second.
+        exec(compile(path.read_bytes(), str(path), "exec"), vars(module))
     return module

@@ -2,13 +2,13 @@
 
 import hashlib
 import math
-from collections.abc import Mapping, Sized
+from collections.abc import Collection, Mapping, Sized
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
 
-from .errors import InputError, as_count, as_number, as_table, require_known
+from .errors import InputError, as_count, as_number, as_table, require_known, with_declared_keys
 from .limits import require_within
 from .parameter import as_array
 from .sampling import METHODS, unit_points
@@ -150,12 +150,12 @@ def as_grid(axes: Any, starts: int = 1) -> Grid:
     )
 
 
-def as_sample(settings: Any) -> Sample:
+def as_sample(settings: Any, parameters: Collection[str] = ()) -> Sample:
     table = as_table("[sample]", settings, ("count", "method", "seed", "over"), ("count", "over"))
     count = as_count("[sample] count", table["count"])
     require_within("sampled points", count, "Lower the count.")
     require_known("sampling method", [table.get("method", "sobol")], METHODS)
-    over = as_table("[sample.over]", table["over"])
+    over = as_table("[sample.over]", with_declared_keys(table["over"], parameters))
     if not over:
         raise InputError("[sample.over] is empty. Give it a range, such as beta = { from = 0.1, to = 1 }.")
     ranges = {name: _as_range(f"[sample.over] {name}", span, ()) for name, span in over.items()}

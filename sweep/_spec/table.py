@@ -1,6 +1,5 @@
 """Read a table of parameter values, a row per point, as people really save one."""
 
-import math
 import re
 import unicodedata
 import warnings
@@ -11,15 +10,14 @@ from typing import Any
 import numpy as np
 
 from .cells import Cells, Row, read_cells
-from .errors import InputError, suggestion
+from .errors import InputError, as_declared, suggestion
+from .numerals import marks_that_read, plain_number, read_with
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _COULD_BE_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _UNNAMED = re.compile(r"|Unnamed: \d+|\.\.\.\d+")
 _INDEX_NAMES = ("index", "x", "id", "row", "rowid", "rowname", "level_0", "point", "no", "#")
 _SUMMARY = re.compile(r"(grand )?(totals?|sum):?", re.IGNORECASE)
-# Decimal commas, typeset minus signs and East Asian full-width forms. NFKC would also turn 10² into 102.
-_PLAIN = str.maketrans(",\u2212\uff0b\uff0d\uff0e", ".-+-.")
 _MISSING = ("", "na", "n/a", "nan", "#n/a", "null")
 
 
@@ -54,7 +52,7 @@ def _match(heading: str, parameters: Sequence[str]) -> str | None:
     heading = (
         "".join(letter for letter in heading if unicodedata.category(letter) != "Cf").lstrip("# ").strip()
     )
-    if heading in parameters:
+    if (heading := as_declared(heading, parameters)) in parameters:
         return heading
     alike = [name for name in parameters if name.lower() == heading.lower()]
     return alike[0] if len(alike) == 1 else None
@@ -65,7 +63,7 @@ def _columns(cells: Cells, parameters: Sequence[str], source: str) -> dict[str, 
         raise InputError(f"{source} is empty. It needs a header that names parameters, then a row per point.")
     if not cells.rows:
         raise InputError(f"{source} has no rows under its header. Add a row per point.")
-    if all(_parse(heading) is not None for heading in cells.header):
+    if all(marks_that_read(heading) for heading in cells.header):
         raise InputError(f"{source} has no header. Add a first row that names each column's parameter.")
     header = _full_header(cells, source)
     raw = [[row[at] if at < len(row) else "" for _, row in cells.rows] for at in range(len(header))]
@@ -137,23 +135,30 @@ def _is_index(heading: str, column: list[Any], first: bool) -> bool:
 def _decimal_mark(cells: list[Any]) -> str | None:
     """The mark that some cell proves to be decimal, since 1,234 alone could be a thousand."""
     for cell in cells:
-        if isinstance(cell, str) and not _COULD_BE_GROUPED.fullmatch(cell):
-            for mark in ",.":
-                if mark in cell and _parse(cell) is not None:
-                    return mark
+        if (
+            isinstance(cell, str)
+            and ("," in cell or "." in cell)
+            and len(marks := marks_that_read(cell)) == 1
+        ):
+            return marks[0]
     return None
 
 
-def _parse(cell: Any) -> float | None:
-    text = str(cell).translate(_PLAIN)
-    number = float(text) if _NUMBER.fullmatch(text) else math.nan
-    return number if math.isfinite(number) else None
+def _only_reading(column: list[Any]) -> list[float | None] | None:
+    """The column's numbers, if the decimal marks that can read all of it agree on them."""
+    readings = [[read_with(mark, cell) for cell in column] for mark in ".,"]
+    whole = [reading for reading in readings if None not in reading]
+    return whole[0] if whole and whole[0] == whole[-1] else None
 
 
 def _numbers(column: list[Any], mark: str | None, cells: Cells, place: str) -> np.ndarray:
+    if (reading := _only_reading(column)) is not None:
+        return np.array(reading, float)
     values = np.empty(len(column))
     for at, cell in enumerate(column):
-        number, problem = _parse(cell), None
+        number, problem = plain_number(cell), None
+        if number is None and (marks := marks_that_read(cell)):
+            number = read_with(marks[0], cell)
         if number is None:
             problem = "the cell is empty" if cell == "" else f"{cell!r} is not a finite number"
         elif isinstance(cell, str) and _COULD_BE_GROUPED.fullmatch(cell):
@@ -170,7 +175,7 @@ def _numbers(column: list[Any], mark: str | None, cells: Cells, place: str) -> n
 def _texts(heading: str, at: int, column: list[Any], parameters: Sequence[str], source: str) -> np.ndarray:
     filled = [cell for cell in column if str(cell).lower() not in _MISSING]
     # Mostly numbers: a misspelt parameter with a stray cell must not pass as a label.
-    if 2 * sum(_parse(cell) is not None for cell in filled) > len(filled):
+    if 2 * sum(bool(marks_that_read(cell)) for cell in filled) > len(filled):
         named = f"column {heading!r}" if heading else f"column {at + 1}, which has no heading,"
         raise InputError(
             f"{source}: {named} holds numbers but is not a parameter. Rename or remove it. "

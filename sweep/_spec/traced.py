@@ -1,0 +1,75 @@
+"""What a traced function is made of, and a digest of it."""
+
+import hashlib
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+
+Traced = ClosedJaxpr | Jaxpr
+
+
+def inner_programs(step: JaxprEqn) -> list[Traced]:
+    return [inner for inner in jax.tree.leaves(step.params) if hasattr(inner, "eqns")]
+
+
+def steps_of(program: Traced) -> Iterator[JaxprEqn]:
+    """At any depth."""
+    for step in program.eqns:
+        yield step
+        for inner in inner_programs(step):
+            yield from steps_of(inner)
+
+
+def constants_of(program: Traced) -> Iterator[Any]:
+    """The arrays that it captures, at any depth."""
+    yield from getattr(program, "consts", ())
+    for step in program.eqns:
+        yield from (given.val for given in step.invars if isinstance(given, Literal))
+        for inner in inner_programs(step):
+            yield from constants_of(inner)
+
+
+def calls_python(program: Traced) -> bool:
+    """If so, no digest can vouch for what it computes."""
+    return any("callback" in step.primitive.name for step in steps_of(program))
+
+
+def digest_of(program: Traced) -> str:
+    """Changes with any operation or constant. Much quicker than lowering, which also leaves arrays out."""
+    jaxpr = getattr(program, "jaxpr", program)
+    numbers: dict[Any, int] = {}
+
+    def name(atom: Any) -> Any:
+        return _array(atom.val) if isinstance(atom, Literal) else numbers.setdefault(atom, len(numbers))
+
+    parts: list[Any] = [_array(constant) for constant in getattr(program, "consts", ())]
+    parts += [(name(given), given.aval.str_short()) for given in (*jaxpr.constvars, *jaxpr.invars)]
+    for step in jaxpr.eqns:
+        settings = [(key, _setting(value)) for key, value in sorted(step.params.items())]
+        parts.append((step.primitive.name, settings, [name(atom) for atom in (*step.invars, *step.outvars)]))
+    parts.append([name(result) for result in jaxpr.outvars])
+    return hashlib.sha256(repr(parts).encode()).hexdigest()
+
+
+def _array(value: Any) -> tuple[str, tuple[int, ...], str]:
+    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
+    array = np.asarray(value)
+    return array.dtype.str, array.shape, hashlib.sha256(array.tobytes()).hexdigest()
+
+
+def _setting(value: Any) -> Any:
+    if hasattr(value, "eqns"):
+        return digest_of(value)
+    if isinstance(value, tuple | list):
+        return [_setting(item) for item in value]
+    if isinstance(value, np.ndarray | jax.Array):
+        return _array(value)
+    # Rules for derivatives, which do not bear on the value, and whose text differs from run to run.
+    if hasattr(value, "call_wrapped") or (callable(value) and not isinstance(value, type)):
+        return None
+    return re.sub(r" at 0x[0-9a-f]+", "", repr(value))
