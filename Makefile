@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint results bench
+.PHONY: demo test newest lint results bench
 
 # A million pairs, to a store and a picture.
 demo: $(VENV)/.installed
@@ -11,6 +11,9 @@ demo: $(VENV)/.installed
 
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest -n 2
+
+newest: $(VENV)/.installed-dev
+	$(BIN)/pip install --quiet --upgrade jax
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
