@@ -4,14 +4,17 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 
 import sweep
+from sweep._numerics import linalg
 
 ours = partial(sweep.Claim, source="this project")
 
 # "R0 just above 1" is read as this value.
 JUST_ABOVE_ONE = 1 + 1e-6
+_SQUARINGS = 48
 
 
 def agree(first: Any, second: Any) -> Any:
@@ -74,7 +77,28 @@ def stays_in_simplex(rhs: Callable[..., Any]) -> Callable[[Any, Any], Any]:
 
 def could_contract(q_matrix: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
     """Where Q has an eigenvalue with positive real part, z' = Qz expands in every norm."""
-    return sweep.for_all_states(lambda y, p: jnp.linalg.eigvals(q_matrix(y, p)).real.max() < 0)
+    return sweep.for_all_states(lambda y, p: cayley_growth(q_matrix(y, p)) < 0)
+
+
+def cayley_growth(matrix: Any) -> Any:
+    """Negative iff every eigenvalue has negative real part. `eigvals` would leave a GPU for the host.
+
+    It is the log of the spectral radius of (Q - s)^-1 (Q + s), which maps the left half-plane into the unit
+    disc, found by repeated squaring (Gelfand's formula).
+    """
+    rates = jnp.sqrt(abs(matrix * matrix.T).sum(axis=1))
+    # Midway between the fastest and slowest rates, so that neither is lost in rounding.
+    shift = jnp.sqrt(rates.max() * rates.min()) * jnp.eye(len(matrix))
+
+    def square(at: Any, state: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
+        power, growth, weight = state
+        size = jnp.maximum(abs(power).max(), 1e-300)
+        power = power / size
+        squared = sum(power[:, k, None] * power[k] for k in range(len(power)))
+        return squared, growth + weight * jnp.log(size), weight / 2
+
+    cayley = linalg.solve(matrix - shift, matrix + shift)
+    return jax.lax.fori_loop(0, _SQUARINGS, square, (cayley, 0.0, 1.0))[1]
 
 
 def swapped_diagonal(entries: Sequence[Any]) -> Any:

@@ -27,7 +27,7 @@ def fingerprint_of(equations: Equations) -> Fingerprint:
     results = Kernel("fingerprint", equations.digest, sample, host_device(), capacity=_POINTS)(spread)
     samples = {name: np.ravel(values).tolist() for name, values in results.items()}
     return Fingerprint(
-        {"equations": equations.digest}, f"sweep {__version__}, jax {jax.__version__}", samples
+        {"equations": equations.stored_digest}, f"sweep {__version__}, jax {jax.__version__}", samples
     )
 
 

@@ -30,6 +30,8 @@ def label_counts(arrays: Arrays) -> dict[str, int]:
     counts: dict[str, int] = {}
     for name, codes in _TALLIED.items():
         if name in arrays:
-            found = np.bincount(arrays[name].ravel(), minlength=len(codes))
-            counts |= {f"{name}.{code.name}": int(found[code]) for code in codes if code and found[code]}
+            # Not bincount, which first copies the bytes into 64-bit integers.
+            labels, highest = arrays[name], arrays[name].max(initial=0)
+            found = {code: np.count_nonzero(labels == int(code)) for code in codes if 0 < code <= highest}
+            counts |= {f"{name}.{code.name}": int(count) for code, count in found.items() if count}
     return counts

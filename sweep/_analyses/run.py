@@ -1,8 +1,7 @@
 """The main job: the regime at every point of an experiment's space."""
 
 import os
-from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from threading import Event
 from typing import TYPE_CHECKING, Any
 
@@ -10,18 +9,22 @@ import numpy as np
 
 from .._attractors.engine import Engine
 from .._attractors.findings import Classification
-from .._batch.devices import host_device
-from .._batch.job import Arrays, Compute, Constant, Fingerprint, Variable
+from .._batch.job import KEPT, Arrays, Compute, Constant, Variable
 from .._batch.runner import run_job
 from .._spec.experiment import ExperimentLike, Plan, load_plan
 from .._spec.labels import is_decided
-from .check.on_grid import claim_flags, prepare_claims
+from .check.evidence import endemic_count
+from .check.found import FROM_TRAJECTORIES
+from .check.on_grid import ClaimFlags, TracedClaims
 from .point_arrays import label_counts, point_results
 from .study_job import StudyJob
 from .variables import EQUILIBRIUM_SLOTS, chosen_variables
 
 if TYPE_CHECKING:
     import xarray
+
+_FLAGS = ("claim_applies", "claim_violated")
+_OF_CLAIMS = ("claim", *_FLAGS)
 
 
 def run(
@@ -58,22 +61,30 @@ class RegimeJob(StudyJob):
         self.layout = self.lay_out(variables, self._constants(variables))
         claims = [claim.name for claim in plan.model.claims] if "claim" in self.layout.constants else []
         self.analysis = {"kind": "regimes", "claims": claims}
+        self.revisable = tuple(
+            name for name in _OF_CLAIMS if name not in (*plan.space.ranges, *plan.space.coordinates)
+        )
+        self.revised_from = tuple(name for name in FROM_TRAJECTORIES if name in variables)
         self._claims_digest = ""
 
     def prepare(self, device: Any, cancel: Event) -> Compute:
         engine = self.study.engine(device, cancel)
-        if self.analysis["claims"]:
-            self._claims_digest = prepare_claims(engine).digest
-        return partial(self._compute, engine)
+        return partial(
+            self._compute, engine, ClaimFlags(engine, self._claims) if self.analysis["claims"] else None
+        )
 
-    def fingerprint(self) -> Fingerprint:
-        equations = super().fingerprint()
-        if not self.analysis["claims"]:
-            return equations
-        # Tracing claims is slow enough to be worth sharing with the run's own engine.
-        if not self._claims_digest:
-            self.prepare(host_device(), Event())
-        return replace(equations, digests=equations.digests | {"claims": self._claims_digest})
+    def revision(self) -> str:
+        if self.analysis["claims"] and not self._claims_digest:
+            self._claims_digest = self._claims.digest
+        return self._claims_digest
+
+    def __getstate__(self) -> dict[str, Any]:
+        self.revision()
+        return {name: value for name, value in super().__getstate__().items() if name != "_claims"}
+
+    @cached_property
+    def _claims(self) -> TracedClaims:
+        return TracedClaims(self.study.equations)
 
     def tally(self, arrays: Arrays) -> dict[str, int]:
         counts = label_counts(arrays)
@@ -82,20 +93,25 @@ class RegimeJob(StudyJob):
             counts["equilibria_left_out"] = crowded
         return counts
 
-    def _compute(self, engine: Engine, points: Arrays) -> Arrays:
+    def _compute(self, engine: Engine, claims: ClaimFlags | None, points: Arrays) -> Arrays:
+        kept = {name: points[KEPT + name] for name in self.revised_from if KEPT + name in points}
+        if kept and claims is None:
+            return {}
+        points = {name: values for name, values in points.items() if not name.startswith(KEPT)}
         wanted, values = self.layout.variables, self.study.values(engine, points)
+        if claims is not None:
+            if kept:
+                return dict(zip(_FLAGS, claims.from_kept(values, kept, self.study.shares), strict=True))
+            claims.compile_if_spare()
         classification = engine.classify(values, self.study.shares, final_state="final_state" in wanted)
         arrays = _findings(classification)
         if "equilibrium_state" in wanted:
             arrays["equilibrium_state"] = _in_slots(classification.equilibria.state)
         if "equilibrium_growth" in wanted:
             arrays["equilibrium_growth"] = _in_slots(engine.growth(values, classification.equilibria))
-        if self.analysis["claims"]:
-            flags = zip(
-                ("claim_applies", "claim_violated"), claim_flags(engine, values, classification), strict=True
-            )
-            decided = is_decided(classification.regime)
-            arrays |= {name: np.where(decided, flag, np.nan) for name, flag in flags if name in wanted}
+        if claims is not None:
+            flags = zip(_FLAGS, claims(values, classification), strict=True)
+            arrays |= {name: flag for name, flag in flags if name in wanted}
         return arrays | self.parameter_arrays(points, values)
 
     def _constants(self, variables: dict[str, Variable]) -> dict[str, Constant]:
@@ -123,7 +139,9 @@ def _findings(classification: Classification) -> Arrays:
         "outcome": classification.outcome,
         "outcome_reason": classification.outcome_reason,
         "final_prevalence": classification.final_prevalence,
-        "n_endemic": np.where(is_decided(classification.regime), classification.equilibria.n_endemic, np.nan),
+        "n_endemic": np.where(
+            is_decided(classification.regime), endemic_count(classification.equilibria), np.nan
+        ),
         "n_attractors": classification.n_attractors,
         "cycle_range": classification.cycle_range,
     }

@@ -11,7 +11,9 @@ import numpy as np
 import xarray as xr
 
 from .._batch.header import read_header
+from .._batch.status import damage_in, read_status
 from .._spec.errors import InputError, require_known, suggestion
+from .checked_store import CheckedStore
 from .variables import NOT_AXES
 
 Data = xr.Dataset | xr.DataArray
@@ -20,12 +22,14 @@ _BLOCK_CELLS = 2**20
 
 
 def open_store(path: str) -> xr.Dataset:
-    """Lazily. A copy saved by xarray opens too."""
+    """Lazily. A copy saved by xarray opens too. Damage raises `InputError`, now or when it is read."""
     folder = Path(path).expanduser()
     if not folder.exists():
         raise InputError(f"There is no store {path!r}. Check the path, or make it with `sweep run`.")
     try:
-        return xr.open_zarr(folder, chunks=None, consolidated=read_header(folder) is not None)
+        if (is_ours := read_header(folder) is not None) and (status := read_status(folder)).damaged:
+            raise InputError(f"Cannot use {path}. {damage_in(status)}")
+        return xr.open_zarr(CheckedStore(folder, read_only=True), chunks=None, consolidated=is_ours)
     except InputError:
         raise
     except PermissionError:

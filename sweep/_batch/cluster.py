@@ -7,6 +7,7 @@ import site
 import sys
 import sysconfig
 import threading
+import time
 from collections import OrderedDict
 from collections.abc import Generator, Iterator, Sequence
 from contextlib import contextmanager
@@ -18,13 +19,17 @@ from .. import __version__
 from .._spec.errors import InputError
 from .chunks import Chunks
 from .devices import device_name, pairs_at_once, worker_devices
+from .files import names_in
 from .job import Arrays, Job
 from .pieces import compute_chunks
-from .progress import say
+from .progress import duration, say
 from .store import Memory, Store
 from .workers import POLL_SECONDS
 
-_TASKS_PER_THREAD = 2
+# An adaptive cluster grows by the work that it is shown, so show it plenty.
+_LEAST_TASKS, _TASKS_PER_THREAD = 2048, 4
+# How long a cluster that does not ask for new workers itself is given to find one.
+_DESERTED_SECONDS = 300.0
 _CONNECT_SECONDS = 20
 
 
@@ -62,18 +67,17 @@ def run_on_cluster(
     sink: Store | Memory, indices: Sequence[int], client: Any, kind: str
 ) -> Generator[int | None, None, None]:
     """Yields each chunk once it is written, and None while waiting. Closing it withdraws the tasks."""
-    token, path = secrets.token_hex(8), sink.path if isinstance(sink, Store) else None
+    token, store = secrets.token_hex(8), sink if isinstance(sink, Store) else None
     # A task and not scattered data, so that Dask can make it again when a worker is lost.
-    parcel = client.submit(bytes, pack((sink.job, sink.chunks, path, kind)), key=f"sweep-job-{token}")
+    parcel = client.submit(bytes, pack((sink.job, sink.chunks, store, kind)), key=f"sweep-job-{token}")
     waiting = list(reversed(indices))
     running: dict[Any, int] = {}
     finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
-    if not client.nthreads():
-        say("Waiting for the cluster's first worker.")
+    workers = _Workers(client)
     try:
         while waiting or running:
             # Asked each time, since workers come and go.
-            window = _TASKS_PER_THREAD * max(1, sum(client.nthreads().values())) if finished.empty() else 0
+            window = max(_LEAST_TASKS, _TASKS_PER_THREAD * workers.threads()) if finished.empty() else 0
             while waiting and len(running) < window:
                 index = waiting.pop()
                 task = client.submit(
@@ -82,9 +86,39 @@ def run_on_cluster(
                 running[task] = index
                 task.add_done_callback(finished.put)
             yield _collect(sink, running, finished)
+        if store is not None:
+            yield from store.await_chunks(indices)
     finally:
         if client.status == "running":
             client.cancel([*running, parcel])
+
+
+class _Workers:
+    """Counts a cluster's threads, and speaks up when there are none."""
+
+    def __init__(self, client: Any) -> None:
+        self._client, self._seen = client, False
+        self._none_since: float | None = None
+
+    def threads(self) -> int:
+        if threads := sum(self._client.nthreads().values()):
+            self._seen, self._none_since = True, None
+            return int(threads)
+        adapts = getattr(getattr(self._client.cluster, "_adaptive", None), "periodic_callback", None)
+        if self._none_since is None:
+            self._none_since = time.monotonic()
+            limit = "" if adapts else f" up to {duration(_DESERTED_SECONDS)}"
+            say(
+                f"The cluster has no workers left, as after a walltime. Waiting{limit} for another."
+                if self._seen
+                else "Waiting for the cluster's first worker."
+            )
+        elif self._seen and not adapts and time.monotonic() - self._none_since > _DESERTED_SECONDS:
+            raise OSError(
+                "The cluster has no workers left. A store keeps its finished chunks: "
+                "start more workers, then run the same command again."
+            )
+        return 0
 
 
 def _collect(sink: Store | Memory, running: dict[Any, int], finished: queue.SimpleQueue[Any]) -> int | None:
@@ -153,14 +187,16 @@ class _Unpacked:
 
         # Or the model's float64 constants would arrive as float32.
         with jax.enable_x64(True):
-            job, chunks, path, kind = pickle.loads(parcel)
+            job, chunks, store, kind = pickle.loads(parcel)
         self.job: Job = job
         self.chunks: Chunks = chunks
-        if path is not None and not (path / "zarr.json").is_file():
+        if store is not None and not (names_in(store.path.parent) and "zarr.json" in names_in(store.path)):
             raise InputError(
-                f"A worker cannot see {path}. Put the store on a file system that every node shares."
+                f"A worker cannot see {store.path}. Put the store on a file system that every node shares."
             )
-        self.store = path and Store(path, job, chunks)
+        self.store: Store | None = store
+        # One write in flight, so a slow disk cannot fill the memory.
+        self.writing = threading.Lock()
         # dask-cuda lists each worker's own GPU first.
         self.device = worker_devices(kind)[0]
         self.compute = job.prepare(self.device, threading.Event())
@@ -179,8 +215,16 @@ def _run_chunk(token: str, version: str, parcel: bytes, index: int) -> tuple[Arr
         while len(_unpacked) > 4:
             _unpacked.popitem(last=False)
     pairs, name = pairs_at_once(ready.device), device_name(ready.device)
-    (arrays,) = compute_chunks(ready.job, ready.compute, ready.chunks, [index], pairs, threading.Event())
+    inputs = ready.store.inputs if ready.store else None
+    (arrays,) = compute_chunks(
+        ready.job, ready.compute, ready.chunks, [index], pairs, threading.Event(), inputs
+    )
     if ready.store is None:
         return arrays, name
-    ready.store.write(index, arrays, name)
+    from distributed import secede
+
+    with ready.writing:
+        # Gives up this task's place, so that the next chunk computes while this one is written.
+        secede()
+        ready.store.write(index, arrays, name)
     return None

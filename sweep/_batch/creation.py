@@ -11,9 +11,11 @@ from pathlib import Path
 from .._spec.errors import InputError
 from .._spec.space import point_count
 from .chunks import Chunks, bytes_per_point, chunks_of
-from .files import scratch_for, scratch_target
-from .header import Header, read_header, require_same
+from .files import scratch_for, scratch_target, sync_to_disk
+from .header import Header, are_comparable, read_header, require_same
 from .job import Job
+from .progress import say
+from .revision import revise
 from .room import require_disk, size_on_disk
 from .template import write_template
 
@@ -50,6 +52,7 @@ def existing_header(path: Path) -> Header | None:
 def preview(path: Path, job: Job) -> Chunks:
     """The chunks that a run would fill, or the refusal that it would meet. Nothing is written."""
     job.fingerprint()
+    job.revision()
     if (header := existing_header(path)) is None:
         require_disk(path, point_count(job.space) * bytes_per_point(job))
         return chunks_of(job)
@@ -60,6 +63,7 @@ def preview(path: Path, job: Job) -> Chunks:
 def create_or_open(path: Path, job: Job, device: str, overwrite: bool) -> Header:
     # Making the fingerprint may show the model to be broken, so it comes before any writing.
     job.fingerprint()
+    job.revision()
     header = existing_header(path)
     if header is None or overwrite:
         if header is not None:
@@ -69,13 +73,18 @@ def create_or_open(path: Path, job: Job, device: str, overwrite: bool) -> Header
         header = existing_header(path)
         assert header is not None
     require_same(path, header, job)
+    if not are_comparable(header.fingerprint, job.fingerprint()):
+        say("The store was begun under another version of JAX, so its model is compared by value only.")
+    revise(path, header, job)
     _remove_abandoned(path)
     return header
 
 
 def _require_only_ours(path: Path, header: Header) -> None:
     ours = header.members | {"zarr.json", ".DS_Store"}
-    if strangers := sorted(entry.name for entry in path.iterdir() if entry.name not in ours):
+    if strangers := sorted(
+        entry.name for entry in path.iterdir() if (scratch_target(entry.name) or entry.name) not in ours
+    ):
         raise InputError(
             f"{path} also holds {', '.join(strangers[:5])}, which sweep did not write and --overwrite "
             "will not remove. Move that out, or choose another path."
@@ -95,6 +104,7 @@ def _create(path: Path, job: Job, device: str, replace: bool) -> None:
         if replace:
             path.rename(scratch_for(path))
         scratch.rename(path)
+        sync_to_disk(path.parent)
     except Exception:
         # Losing the race shows as a failed rename, or as the winner clearing our scratch folder away.
         if replace or read_header(path) is None:

@@ -3,10 +3,10 @@
 import math
 import os
 from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 from .._spec.errors import InputError, require_known
+from . import cgroups
 from .progress import counted
 
 KINDS = ("auto", "cpu", "gpu")
@@ -20,25 +20,45 @@ def worker_devices(kind: str) -> list[Any]:
     """A device for each worker. The cores share one."""
     import jax
 
+    from .._spec.backends import start_jax
+
     require_known("device", [kind], KINDS)
+    failure = start_jax()
     if kind != "cpu":
         try:
             return list(jax.local_devices(backend="gpu"))
         except RuntimeError:
             if kind == "gpu":
-                raise InputError(
-                    "JAX finds no GPU. Install its CUDA support with `pip install 'jax[cuda12]'` "
-                    "(the `cuda` extra), and check `nvidia-smi`, CUDA_VISIBLE_DEVICES and JAX_PLATFORMS. "
-                    "Or use --device cpu."
-                ) from None
+                raise _no_gpu(failure) from None
     hosts = list(jax.local_devices(backend="cpu"))
     return hosts if len(hosts) > 1 else hosts * granted_cores()
+
+
+def _no_gpu(failure: str) -> InputError:
+    import jax
+
+    try:
+        jax.local_devices(backend="cuda")
+    except RuntimeError as error:
+        # JAX lets some backends fail quietly, and keeps the reason for those who ask by name.
+        failure = failure or (str(error) if "failed to initialize" in str(error) else "")
+    cause = (
+        f"The GPU could not start. {failure}\nSee that it is free, and"
+        if failure
+        else "JAX finds no GPU. Install `jax[cuda12]` with pip (the `cuda` extra), and"
+    )
+    return InputError(
+        f"{cause} check `nvidia-smi`, CUDA_VISIBLE_DEVICES and JAX_PLATFORMS. Or use --device cpu."
+    )
 
 
 def host_device() -> Any:
     """For small checks, which should take no GPU's memory. None if JAX is confined to the GPUs."""
     import jax
 
+    from .._spec.backends import start_jax
+
+    start_jax()
     try:
         return jax.local_devices(backend="cpu")[0]
     except RuntimeError:
@@ -50,9 +70,8 @@ def granted_cores() -> int:
     # Not every Slurm site binds a job to its cores, and a container's quota never does.
     with suppress(KeyError, ValueError):
         limits.append(int(os.environ.get("SLURM_CPUS_PER_TASK") or os.environ["SLURM_CPUS_ON_NODE"]))
-    with suppress(OSError, ValueError):
-        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
-        limits.append(math.ceil(int(quota) / int(period)))
+    for files in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
+        limits += [math.ceil(quota / period) for quota, period in cgroups.limits("cpu", *files)]
     return max(1, min(limits))
 
 

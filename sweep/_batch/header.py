@@ -11,7 +11,8 @@ import numpy as np
 from .._spec.errors import InputError
 from .chunks import Chunks
 from .job import Fingerprint, Job
-from .ledger import GROUP
+from .ledger import GROUP, Ledger
+from .metadata import ROOT, read_json, read_root
 from .template import FORMAT
 
 _ABSENT = "absent"
@@ -25,12 +26,25 @@ class Header:
     sizes: dict[str, int]
     chunks: Chunks
     pairs_per_point: int
+    revision: str = ""
+    revisable: tuple[str, ...] = ()
+
+    @property
+    def fingerprint(self) -> Fingerprint:
+        return Fingerprint(**json.loads(self.attributes["fingerprint"]))
+
+    def ledger(self, path: Path) -> Ledger:
+        return Ledger(path, self.revision, self.revisable)
 
 
 def read_header(path: Path) -> Header | None:
     """None if `path` is not a store that sweep wrote. A copy made by xarray is not: it has no ledger."""
+    if (root := read_root(path)) is None and read_json(path / GROUP / "constants.json"):
+        raise InputError(
+            f"{path} is damaged: its {ROOT} is missing or torn, and it has no spare. "
+            "Restore that file from a copy, or remove the store and run again."
+        )
     try:
-        root = json.loads((path / "zarr.json").read_bytes())
         attributes, members = root["attributes"], root["consolidated_metadata"]["metadata"]
         if attributes["sweep_format"] > FORMAT:
             raise InputError(
@@ -39,16 +53,19 @@ def read_header(path: Path) -> Header | None:
             )
         plan = members[GROUP]["attributes"]
         chunks = Chunks(tuple(plan["sizes"].values()), tuple(plan["block"]))
-        return Header(attributes, frozenset(members), plan["sizes"], chunks, plan["pairs_per_point"])
+        revised = plan.get("revision", ""), tuple(plan.get("revisable", ()))
+        return Header(
+            attributes, frozenset(members), plan["sizes"], chunks, plan["pairs_per_point"], *revised
+        )
     except InputError:
         raise
-    except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError):
+    except (ValueError, KeyError, TypeError):
         return None
 
 
 def require_same(path: Path, header: Header, job: Job) -> None:
     differences = _experiment_differences(header, job)
-    change = None if differences else _model_change(header, job.fingerprint())
+    change = None if differences else _model_change(header, job)
     if not differences and not change:
         return
     more = f"; and {len(differences) - 5} more" if len(differences) > 5 else ""
@@ -61,6 +78,9 @@ def require_same(path: Path, header: Header, job: Job) -> None:
 def _experiment_differences(header: Header, job: Job) -> list[str]:
     wanted = json.loads(json.dumps(job.identity()))
     stored = {name: json.loads(header.attributes.get(name, "null")) for name in wanted}
+    for identity in (stored, wanted):
+        # A store is revised, not refused, when its claims change.
+        (identity.get("analysis") or {}).pop("claims", None)
     differences = [
         difference
         for name in wanted
@@ -70,7 +90,7 @@ def _experiment_differences(header: Header, job: Job) -> list[str]:
     members = {*layout.variables, *layout.constants, *layout.conclusions, GROUP}
     if not differences and list(header.sizes.items()) != list(job.space.sizes.items()):
         return [f"the axes are {_brief(header.sizes)} there and {_brief(job.space.sizes)} here"]
-    if not differences and (missing := members - header.members):
+    if not differences and (missing := members - header.members - set(job.revisable)):
         return [f"it has no {', '.join(sorted(missing))}"]
     return differences
 
@@ -98,14 +118,21 @@ def _brief(value: Any) -> str:
     return text if len(text) <= 70 else f"{text[:67]}..."
 
 
-def _model_change(header: Header, now: Fingerprint) -> str | None:
-    then = Fingerprint(**json.loads(header.attributes["fingerprint"]))
+def _model_change(header: Header, job: Job) -> str | None:
+    then, now = header.fingerprint, job.fingerprint()
+    if header.attributes.get("infected") != job.layout.attributes.get("infected"):
+        return "was computed with other infected states"
     if changed := changed_functions(then, now):
         return f"was computed with different model equations (changed: {', '.join(changed[:8])})"
     edited = [name for name, digest in then.digests.items() if now.digests.get(name, digest) != digest]
-    if edited and then.compiler == now.compiler:
+    if edited and are_comparable(then, now):
         return f"was computed before the model's {' and '.join(edited)} were edited"
     return None
+
+
+def are_comparable(then: Fingerprint, now: Fingerprint) -> bool:
+    """Whether their digests are, which depends on JAX's version and not on sweep's."""
+    return then.compiler.rpartition(", ")[2] == now.compiler.rpartition(", ")[2]
 
 
 def changed_functions(then: Fingerprint, now: Fingerprint) -> list[str]:

@@ -13,6 +13,8 @@ from .._spec.space import Space
 Arrays = dict[str, np.ndarray]
 # From each varying quantity's values at N points to arrays of shape (*before, N, *after).
 Compute = Callable[[Arrays], Arrays]
+# No parameter that is swept has a slash in its name.
+KEPT = "kept/"
 
 
 @dataclass(frozen=True)
@@ -56,7 +58,7 @@ class Layout:
 class Fingerprint:
     """Tells whether a model's equations have changed."""
 
-    # Exact, but comparable only under one `compiler`.
+    # Exact, but comparable only under one version of JAX, which ends `compiler`.
     digests: dict[str, str]
     compiler: str
     # Each function's results at fixed points: comparable anywhere, to a tolerance.
@@ -70,6 +72,10 @@ class Job(ABC):
     layout: Layout
     # The work at one point, which sets the size of chunks.
     pairs_per_point: int = 1
+    # Arrays that may be added, dropped or redefined in a store that is kept, and the variables that
+    # they are worked out from.
+    revisable: tuple[str, ...] = ()
+    revised_from: tuple[str, ...] = ()
 
     @abstractmethod
     def identity(self) -> dict[str, Any]:
@@ -84,6 +90,13 @@ class Job(ABC):
 
         It returns every variable of the layout. Other arrays, points first, go to `tally` alone.
         """
+
+    def revision(self) -> str:
+        """Changes whenever the revisable arrays would.
+
+        To redo them, `compute` also gets each of `revised_from`, with `KEPT` before its name.
+        """
+        return ""
 
     def tally(self, arrays: Arrays) -> dict[str, int]:
         """One chunk's counts, which are summed for the closing summary and `sweep status`."""

@@ -1,6 +1,6 @@
 """Compute chunks in pieces that suit the device: a core takes part of a large one, a GPU several at once."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from threading import Event
 
 import numpy as np
@@ -11,11 +11,21 @@ from .job import Arrays, Compute, Job
 
 
 def compute_chunks(
-    job: Job, compute: Compute, chunks: Chunks, indices: Sequence[int], pairs: int, cancel: Event
+    job: Job,
+    compute: Compute,
+    chunks: Chunks,
+    indices: Sequence[int],
+    pairs: int,
+    cancel: Event,
+    inputs: Callable[[int], Arrays] | None = None,
 ) -> list[Arrays]:
     """Each chunk's arrays, with at most `pairs` handed to `compute` at a time."""
-    each = [job.space.points(chunks.region(index)) for index in indices]
-    points = {name: np.concatenate([part[name] for part in each]) for name in each[0]}
+    each = [inputs(index) if inputs else job.space.points(chunks.region(index)) for index in indices]
+    points = (
+        each[0]
+        if len(each) == 1
+        else {name: np.concatenate([part[name] for part in each]) for name in each[0]}
+    )
     ends = np.cumsum([chunks.points(index) for index in indices]).tolist()
     arrays = _in_pieces(job, compute, points, ends[-1], max(1, pairs // job.pairs_per_point), cancel)
     return [
@@ -31,6 +41,8 @@ def _in_pieces(job: Job, compute: Compute, points: Arrays, count: int, most: int
         if cancel.is_set():
             raise Cancelled
         piece = compute({name: values[start : start + step] for name, values in points.items()})
+        if step == count:
+            return piece
         for name, values in piece.items():
             where = _points_of(job, name, start, start + step)
             if name not in arrays:

@@ -7,6 +7,9 @@ from contextlib import suppress
 from typing import Any
 
 _FIRST_LINE_SECONDS, _LONGEST_GAP_SECONDS = 5.0, 60.0
+_LEAST_LANDINGS = 3
+# Not tqdm's own estimate, which would count compiling as work.
+_BAR = "{l_bar}{bar}| {elapsed}{postfix}"
 
 
 def say(message: str) -> None:
@@ -38,17 +41,20 @@ def _bar(pairs: int) -> Any:
 
     # Left to itself, tqdm draws nothing on a terminal that reports a size of 0.
     columns, rows = shutil.get_terminal_size()
-    return tqdm(
-        total=pairs, unit=" pairs", unit_scale=True, leave=False, miniters=0, ncols=columns - 1, nrows=rows
-    )
+    return tqdm(total=pairs, leave=False, miniters=0, ncols=columns - 1, nrows=rows, bar_format=_BAR)
 
 
 class Progress:
     def __init__(self, pairs: int) -> None:
         self.total, self.done = pairs, 0
         self._began, self._next_line = time.monotonic(), _FIRST_LINE_SECONDS
-        # When the first chunk landed, and its size: the time before that is mostly compilation.
-        self._warm = (0.0, 0)
+        # The working time and the pairs done, as each chunk landed.
+        self._landings: list[tuple[float, int]] = []
+        # Seconds spent compiling, and the time of day at which the last stretch of it ended.
+        self._compiling, self._compiled_until = 0.0, time.time()
+        self._monitoring = getattr(sys.modules.get("jax"), "monitoring", None)
+        if self._monitoring:
+            self._monitoring.register_event_time_span_listener(self._note_compiling)
         self._bar = _bar(pairs) if sys.stderr is not None and sys.stderr.isatty() else None
 
     @property
@@ -57,25 +63,38 @@ class Progress:
 
     def advance(self, pairs: int) -> None:
         """Also called with 0, to show that the run is alive."""
-        if pairs and not self.done:
-            self._warm = (self.seconds, pairs)
         self.done += pairs
+        if pairs:
+            self._landings.append((self.seconds - self._compiling, self.done))
         if self._bar is not None:
+            self._bar.set_postfix_str(self._outlook().lstrip(", "), refresh=False)
             self._bar.update(pairs)
         elif (seconds := self.seconds) >= self._next_line and self.done < self.total:
             self._next_line = seconds + min(seconds, _LONGEST_GAP_SECONDS)
             say(self._line(seconds))
 
     def close(self) -> None:
+        if self._monitoring:
+            self._monitoring.unregister_event_time_span_listener(self._note_compiling)
         if self._bar is not None:
             self._bar.close()
+
+    def _note_compiling(self, event: str, start_time: float, end_time: float, **_: str | int) -> None:
+        if "/compile/" in event:
+            self._compiling += max(0, end_time - max(start_time, self._compiled_until))
+            self._compiled_until = max(end_time, self._compiled_until)
 
     def _line(self, seconds: float) -> str:
         if not self.done:
             return f"No chunk finished yet, after {duration(seconds)}."
-        since, before = self._warm if self.done > 2 * self._warm[1] else (0.0, 0)
-        rate = (self.done - before) / max(seconds - since, 1e-3)
-        return (
-            f"{self.done / self.total:.0%}: {self.done:,} of {self.total:,} pairs, {rate:,.0f} pairs/s, "
-            f"{duration((self.total - self.done) / rate)} left."
-        )
+        return f"{self.done / self.total:.0%}: {self.done:,} of {self.total:,} pairs{self._outlook()}."
+
+    def _outlook(self) -> str:
+        """From the first chunk on, since the time before it goes on starting up. Nothing until it is fair."""
+        if len(self._landings) < _LEAST_LANDINGS:
+            return ""
+        (began, before), (last, _) = self._landings[0], self._landings[-1]
+        if last - began <= min(_FIRST_LINE_SECONDS, 1):
+            return ""
+        rate = (self.done - before) / (last - began)
+        return f", {rate:,.0f} pairs/s, {duration((self.total - self.done) / rate)} left"

@@ -6,6 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from .._spec.errors import InputError
+from . import cgroups
 from .progress import byte_size, say
 
 # Regime maps shrink by roughly this much, so a disk that cannot hold even that is refused.
@@ -35,7 +36,7 @@ def require_disk(path: Path, raw_bytes: int, reclaimed: int = 0, *, resuming: bo
 def require_memory(raw_bytes: int, fix: str = f"Pass store= to write it to disk, {_SMALLER}.") -> None:
     if (limit := memory_limit()) is not None and raw_bytes > limit // 2:
         raise InputError(
-            f"The result needs {byte_size(raw_bytes)}, over the limit of half this machine's "
+            f"The result needs {byte_size(raw_bytes)}, over the limit of half this job's "
             f"{byte_size(limit)} of memory. {fix}"
         )
 
@@ -44,8 +45,11 @@ def memory_limit() -> int | None:
     limits = []
     with suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    with suppress(ValueError, OSError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    for file in ("memory.max", "memory.limit_in_bytes"):
+        limits += [numbers[0] for numbers in cgroups.limits("memory", file)]
+    # Some Slurm sites kill a job that passes its request, with no cgroup. 0 asks for the whole node.
+    with suppress(KeyError, ValueError):
+        limits += filter(None, [2**20 * int(os.environ["SLURM_MEM_PER_NODE"])])
     return min(limits, default=None)
 
 

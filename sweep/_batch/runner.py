@@ -17,7 +17,7 @@ from .job import Job
 from .progress import Progress, counted, duration, say
 from .room import require_disk
 from .status import describe
-from .store import Memory, Store, explaining_a_full_disk
+from .store import Memory, Revision, Store, explaining_a_full_disk
 from .workers import Crew
 
 Work = Generator[int | None, None, None]
@@ -48,8 +48,10 @@ def run_job(
         )
         mine = range(first, len(sink.chunks), stride)
         if missing := sink.missing(mine):
-            _follow(run_chunks(sink, missing), sink, missing, len(mine), place)
-        else:
+            _announce(sink, missing, len(mine), place)
+            _follow(run_chunks(sink, missing), sink, missing)
+        revised = isinstance(sink, Store) and _revise(sink, mine, run_chunks)
+        if not missing and not revised:
             say("Nothing to do." if shard is None else f"Nothing to do in shard {first}/{stride}.")
         status = sink.status()
         if status.complete:
@@ -71,25 +73,44 @@ def _choose_workers(job: Job, cluster: Any, kind: str) -> tuple[Callable[..., Wo
     """What runs the chunks, its name for the store, and a description for the log."""
     if cluster is None:
         devices = worker_devices(kind)
-        return Crew(job, devices).run, device_name(devices[0]), describe_workers(devices)
+        return (
+            lambda sink, indices: Crew(job, devices).run(sink, indices),
+            device_name(devices[0]),
+            describe_workers(devices),
+        )
     require_runnable(job, cluster, kind)
     place = f"the Dask cluster at {cluster.scheduler.address}"
     return partial(run_on_cluster, client=cluster, kind=kind), "dask", place
 
 
-def _follow(
-    work: Work,
-    sink: Store | Memory,
-    missing: Sequence[int],
-    mine: int,
-    place: str,
-) -> None:
+def _announce(sink: Store | Memory, missing: Sequence[int], mine: int, place: str) -> None:
     job, points = sink.job, sum(map(sink.chunks.points, missing))
     pairs, resumed = points * job.pairs_per_point, len(missing) < mine
     if resumed and isinstance(sink, Store):
         require_disk(sink.path, points * bytes_per_point(job), resuming=True)
         say(f"Resuming: {mine - len(missing):,} of {counted(mine, 'chunk')} already done.")
     say(f"Running {counted(pairs, 'pair')} in {counted(len(missing), 'chunk')} on {place}.")
+
+
+def _revise(store: Store, mine: Sequence[int], run_chunks: Callable[..., Work]) -> bool:
+    """Redo the claims' flags where they are outdated. The shard that completes a store sees to all of it."""
+    revision, revised = Revision(store.path, store.job, store.chunks), False
+    for indices in (mine, range(len(store.chunks))):
+        status = store.status()
+        if (indices is mine or (status.complete and status.outdated)) and (
+            outdated := store.outdated(indices)
+        ):
+            say(
+                f"Keeping {counted(len(outdated), 'finished chunk')}, and working out the claims' flags anew."
+            )
+            _follow(run_chunks(revision, outdated), revision, outdated)
+            revised = True
+    return revised
+
+
+def _follow(work: Work, sink: Store | Memory, indices: Sequence[int]) -> None:
+    job = sink.job
+    pairs = sum(map(sink.chunks.points, indices)) * job.pairs_per_point
     with _noting_signals() as signalled, closing(Progress(pairs)) as progress, closing(work):
         for index in work:
             progress.advance(0 if index is None else sink.chunks.points(index) * job.pairs_per_point)
@@ -104,7 +125,8 @@ def _follow(
             kept if isinstance(sink, Store) else "Stopped. Pass store= to keep a run's finished chunks."
         )
     seconds = progress.seconds
-    say(f"Computed {counted(pairs, 'pair')} in {duration(seconds)} ({pairs / seconds:,.0f} pairs/s).")
+    if not isinstance(sink, Revision):
+        say(f"Computed {counted(pairs, 'pair')} in {duration(seconds)} ({pairs / seconds:,.0f} pairs/s).")
 
 
 @contextmanager

@@ -15,6 +15,8 @@ _FORMS = {
     "partition": (r"[^\x00-\x1f\x7f\"'\\]+", "a name with no quotes, backslashes or line breaks"),
     "account": (r"[^\x00-\x1f\x7f\"'\\]+", "a name with no quotes, backslashes or line breaks"),
 }
+# Slurm's default MaxArraySize.
+USUAL_ARRAY_SIZE = 1001
 
 
 @dataclass(frozen=True)

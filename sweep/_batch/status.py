@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 from pathlib import Path
 
@@ -11,8 +11,12 @@ from .._spec.errors import InputError
 from .._spec.labels import Regime
 from .chunks import Chunks
 from .header import Header, read_header
-from .ledger import Ledger, Record
+from .ledger import CONCLUSIONS, CONSTANTS, GROUP, Record
+from .metadata import ROOT, read_json, read_root, torn_metadata
 from .progress import counted
+
+# A store up to this size has its checksums read, and not just its files' sizes.
+_THOROUGH_BYTES = 2**28
 
 
 @dataclass(frozen=True)
@@ -24,6 +28,11 @@ class Status:
     pairs_per_point: int
     counts: Counter[str]
     devices: list[str]
+    # Chunks that are done but for their claims' flags, and chunks that version 0.1.0 computed.
+    outdated: int = 0
+    from_older_search: int = 0
+    # Arrays with a file that is missing or torn.
+    damaged: tuple[str, ...] = ()
 
     @property
     def complete(self) -> bool:
@@ -50,10 +59,24 @@ def require_header(path: Path) -> Header:
     return header
 
 
-def read_status(path: Path) -> Status:
-    header, ledger = require_header(path), Ledger(path)
-    records = (ledger.read(index, thorough=False) for index in range(len(header.chunks)))
-    return status_of(header.chunks, header.pairs_per_point, [record for record in records if record])
+def read_status(path: Path, checksums: bool = True) -> Status:
+    header = require_header(path)
+    ledger, names = header.ledger(path), [*range(len(header.chunks)), CONSTANTS, CONCLUSIONS]
+    entries = ledger.entries(names, thorough=False)
+    sizes = (size for entry in entries.values() if entry.record for size, _ in entry.record.files.values())
+    if checksums and sum(sizes) <= _THOROUGH_BYTES:
+        entries = ledger.entries(names, thorough=True)
+    damaged = {name for entry in entries.values() for name in entry.damaged}
+    damaged |= {*torn_metadata(path, read_root(path)), *([] if CONSTANTS in entries else [GROUP])}
+    damaged |= set() if read_json(path / ROOT) else {ROOT}
+    chunks = [entry for name, entry in entries.items() if isinstance(name, int)]
+    records = [entry.record for entry in chunks if entry.record]
+    return replace(
+        status_of(header.chunks, header.pairs_per_point, records),
+        outdated=sum(entry.outdated for entry in chunks if entry.record),
+        from_older_search=sum(not record.version for record in records),
+        damaged=tuple(sorted(damaged)),
+    )
 
 
 def describe(status: Status) -> list[str]:
@@ -62,7 +85,27 @@ def describe(status: Status) -> list[str]:
         f"{done} ({status.points_done:,} of {counted(status.points, 'point')}).",
         *_regimes(status),
         *_troubles(status),
+        *_notes(status),
     ]
+
+
+def damage_in(status: Status) -> str:
+    return (
+        f"The store is damaged: files of {', '.join(status.damaged)} are missing, torn or out of date. "
+        "`sweep run`, or whichever command made the store, mends it when run again."
+    )
+
+
+def _notes(status: Status) -> list[str]:
+    lines = [damage_in(status)] if status.damaged else []
+    if status.outdated:
+        lines.append(f"The claims' flags are pending in {counted(status.outdated, 'finished chunk')}.")
+    if status.from_older_search:
+        lines.append(
+            f"{counted(status.from_older_search, 'chunk')} came from the older search of sweep 0.1.0, "
+            "which can miss an endemic state. They are worth a `sweep verify`."
+        )
+    return lines
 
 
 def _regimes(status: Status) -> list[str]:

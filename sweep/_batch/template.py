@@ -1,8 +1,8 @@
 """An empty store: zarr's metadata and the constants. Also the encoding of a chunk that it promises."""
 
 import json
-import warnings
 from dataclasses import asdict
+from functools import cache
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -12,53 +12,55 @@ import numpy as np
 from .. import __version__
 from .._spec.errors import InputError
 from .chunks import Chunks, shape_of
-from .files import write_together
 from .job import Constant, Job, Variable
 from .ledger import CONSTANTS, GROUP, Ledger, Record, checksums
+from .metadata import ZSTD_LEVEL, Metadata, array_metadata, group_metadata, members_of, write_metadata
 
 FORMAT = 1
-_ZSTD_LEVEL = 1
 _CONSTANT_ROWS = 2**20
 
 
+@cache
+def _libraries() -> dict[str, str]:
+    return {name: metadata.version(name) for name in ("jax", "diffrax", "numpy", "zarr")}
+
+
 def attributes_of(job: Job, device: str) -> dict[str, Any]:
-    versions = {name: metadata.version(name) for name in ("jax", "diffrax", "numpy", "zarr")}
     texts = job.identity() | {
         "fingerprint": asdict(job.fingerprint()),
-        "versions": {"sweep": __version__} | versions,
+        "versions": {"sweep": __version__} | _libraries(),
     }
     encoded = {name: json.dumps(value) for name, value in texts.items()}
     return {"sweep_format": FORMAT, **job.layout.attributes, **encoded, "device": device}
 
 
-def write_template(path: Path, job: Job, chunks: Chunks, device: str) -> None:
-    import zarr
-
-    layout = job.layout
-    listed = {"coordinates": " ".join(layout.coordinates)} if layout.coordinates else {}
-    group = zarr.create_group(path, zarr_format=3, attributes=attributes_of(job, device) | listed)
+def root_of(job: Job, chunks: Chunks, device: str) -> Metadata:
+    layout, axes = job.layout, tuple(job.space.sizes)
     plan = {"sizes": job.space.sizes, "block": chunks.block, "pairs_per_point": job.pairs_per_point}
-    group.create_group(GROUP, attributes=plan)
-    for name, variable in layout.variables.items():
-        _add_variable(group, name, job, variable, tuple(job.space.sizes), chunks)
-    for name, variable in layout.conclusions.items():
-        _add_variable(group, name, job, variable, (), Chunks((), ()))
+    members = {GROUP: group_metadata(plan | {"revision": job.revision(), "revisable": job.revisable}, {})}
+    members |= {name: _describe(job, variable, axes, chunks) for name, variable in layout.variables.items()}
+    members |= {name: _describe(job, whole, (), Chunks((), ())) for name, whole in layout.conclusions.items()}
     for name, constant in layout.constants.items():
-        _add_constant(group, name, constant)
-    with warnings.catch_warnings():
-        # Without it xarray warns; with it zarr does, once and here, that the format is not yet standard.
-        warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
-        zarr.consolidate_metadata(path)
+        values, block = constant.values, _constant_block(constant)
+        members[name] = array_metadata(
+            values.shape, block, values.dtype, constant.dimensions, constant.attributes
+        )
+    listed = {"coordinates": " ".join(layout.coordinates)} if layout.coordinates else {}
+    return group_metadata(attributes_of(job, device) | listed, members)
+
+
+def write_template(path: Path, job: Job, chunks: Chunks, device: str) -> None:
+    root = root_of(job, chunks, device)
+    for name in members_of(root):
+        try:
+            (path / name).mkdir()
+        except FileExistsError:
+            raise InputError(
+                f"This file system cannot tell {name!r} from a name that differs only in letter case. "
+                "Rename one."
+            ) from None
+    write_metadata(path, root, list(members_of(root)))
     write_constants(path, job)
-
-
-def restore_metadata(path: Path) -> None:
-    """Put back any member's folder that was lost, from the root's copy of its metadata."""
-    members = json.loads((path / "zarr.json").read_bytes())["consolidated_metadata"]["metadata"]
-    for name, description in members.items():
-        if not (file := path / name / "zarr.json").exists():
-            file.parent.mkdir(exist_ok=True)
-            write_together({file: json.dumps(description).encode()})
 
 
 def write_constants(path: Path, job: Job) -> None:
@@ -90,53 +92,25 @@ def encode(values: np.ndarray, block: tuple[int, ...], blank: Any) -> bytes:
         if flat.dtype == object
         else flat.astype(flat.dtype.newbyteorder("<"), copy=False)
     )
-    return bytes(Zstd(_ZSTD_LEVEL, checksum=True).encode(plain))
+    return bytes(Zstd(ZSTD_LEVEL, checksum=True).encode(plain))
+
+
+def decode(content: bytes, block: tuple[int, ...], dtype: str) -> np.ndarray:
+    from numcodecs import Zstd
+
+    return np.frombuffer(Zstd().decode(content), np.dtype(dtype).newbyteorder("<")).reshape(block)
 
 
 def _constant_block(constant: Constant) -> tuple[int, ...]:
     return (min(len(constant.values), _CONSTANT_ROWS), *constant.values.shape[1:])
 
 
-def _add_variable(
-    group: Any, name: str, job: Job, variable: Variable, axes: tuple[str, ...], chunks: Chunks
-) -> None:
-    _add_array(
-        group,
-        name,
-        shape=shape_of(job, variable, chunks.sizes),
-        chunks=shape_of(job, variable, chunks.block),
-        dtype=variable.dtype,
-        fill_value=variable.blank,
-        dimension_names=(*variable.before, *axes, *variable.after),
-        attributes=dict(variable.attributes),
+def _describe(job: Job, variable: Variable, axes: tuple[str, ...], chunks: Chunks) -> Metadata:
+    return array_metadata(
+        shape_of(job, variable, chunks.sizes),
+        shape_of(job, variable, chunks.block),
+        np.dtype(variable.dtype),
+        (*variable.before, *axes, *variable.after),
+        variable.attributes,
+        variable.blank,
     )
-
-
-def _add_constant(group: Any, name: str, constant: Constant) -> None:
-    _add_array(
-        group,
-        name,
-        shape=constant.values.shape,
-        chunks=_constant_block(constant),
-        dtype=str if constant.values.dtype == object else constant.values.dtype,
-        dimension_names=constant.dimensions,
-        attributes=dict(constant.attributes),
-    )
-
-
-def _add_array(group: Any, name: str, **settings: Any) -> None:
-    from zarr.codecs import ZstdCodec
-    from zarr.errors import ContainsArrayError, ContainsGroupError
-
-    try:
-        group.create_array(
-            name,
-            compressors=ZstdCodec(level=_ZSTD_LEVEL, checksum=True),
-            # No folder per row of chunks: shared file systems ration both files and folders.
-            chunk_key_encoding={"name": "default", "separator": "."},
-            **settings,
-        )
-    except (ContainsArrayError, ContainsGroupError):
-        raise InputError(
-            f"This file system cannot tell {name!r} from a name that differs only in letter case. Rename one."
-        ) from None

@@ -18,6 +18,8 @@ POLL_SECONDS = 0.1
 _GRACE_SECONDS = 1.0
 # Small chunks go faster together, since their slowest trajectories share lanes. A kill loses about this much.
 _SECONDS_AT_ONCE = 5.0
+# A few quick chunks say little of the rest, so a batch grows by steps.
+_GROWTH = 4
 
 
 class Crew:
@@ -64,17 +66,18 @@ class Crew:
     def _work(self, sink: Store | Memory, device: Any) -> None:
         compute, writing = self._computes[device], None
         try:
-            pairs, on_cpu = pairs_at_once(device), device.platform == "cpu"
+            pairs, wanted = pairs_at_once(device), 1
             fitting = pairs // (math.prod(sink.chunks.block) * sink.job.pairs_per_point)
-            wanted = 1 if on_cpu else fitting
             while indices := self._take(wanted):
                 began = time.perf_counter()
-                results = compute_chunks(sink.job, compute, sink.chunks, indices, pairs, self._cancel)
-                if on_cpu:
-                    affordable = int(len(indices) * _SECONDS_AT_ONCE / (time.perf_counter() - began))
-                    # Fewer towards the end, so that the cores finish together.
-                    share = len(self._waiting) // (2 * len(self._devices))
-                    wanted = min(fitting, affordable, share)
+                results = compute_chunks(
+                    sink.job, compute, sink.chunks, indices, pairs, self._cancel, sink.inputs
+                )
+                affordable = int(len(indices) * _SECONDS_AT_ONCE / (time.perf_counter() - began))
+                wanted = min(fitting, affordable, _GROWTH * len(indices))
+                if len(self._devices) > 1:
+                    # Fewer towards the end, so that the workers finish together.
+                    wanted = min(wanted, len(self._waiting) // (2 * len(self._devices)))
                 # One write in flight per worker, so a slow disk cannot fill the memory.
                 if writing is not None:
                     writing.result()

@@ -28,10 +28,12 @@ _COMMANDS = {
 }
 
 
-def main(argv: Sequence[str] | None = None) -> int:
+def main(argv: Sequence[str] | None = None, *, owns_process: bool = False) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     try:
         arguments = _parser(words[0] if words else None).parse_args(words)
+        if owns_process and not _may_use_a_gpu(words[0], arguments):
+            when_imported("jax", _keep_to_the_cpu)
         return int(arguments.execute(arguments) or 0)
     except InputError as error:
         print(f"sweep: {error}", file=sys.stderr)
@@ -51,10 +53,21 @@ def command() -> int:
     # Imports and tracing make many objects and little garbage.
     gc.set_threshold(50_000)
     when_imported("jax", _compute_in_the_calling_thread)
-    status = main()
+    status = main(owns_process=True)
     # Everything is written. Collecting JAX's objects one by one would take most of a second.
     gc.freeze()
     return status
+
+
+def _may_use_a_gpu(name: str, arguments: argparse.Namespace) -> bool:
+    if getattr(arguments, "scheduler", None):
+        return False
+    return getattr(arguments, "device", "auto" if name == "check" else "cpu") != "cpu"
+
+
+def _keep_to_the_cpu(jax: Any) -> None:
+    # Starting CUDA takes seconds and some of the GPU's memory, and fails where the GPU is busy.
+    jax.config.update("jax_platforms", "cpu")
 
 
 def _compute_in_the_calling_thread(jax: Any) -> None:

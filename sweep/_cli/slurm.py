@@ -31,7 +31,7 @@ def execute(arguments: argparse.Namespace) -> int:
     from .._analyses.run import RegimeJob
     from .._batch.creation import as_store_path, preview
     from .._batch.progress import counted, say
-    from .._batch.slurm import Resources, sbatch_script
+    from .._batch.slurm import USUAL_ARRAY_SIZE, Resources, sbatch_script
     from .._spec.experiment import load_plan
 
     file, store = Path(arguments.experiment).expanduser(), as_store_path(arguments.store)
@@ -44,5 +44,10 @@ def execute(arguments: argparse.Namespace) -> int:
     chunks = len(preview(store, RegimeJob(load_plan(arguments.experiment))))
     if arguments.shards > chunks:
         say(f"sweep: the store has {counted(chunks, 'chunk')}, so some shards will have nothing to do.")
+    if arguments.shards > USUAL_ARRAY_SIZE:
+        say(
+            f"sweep: sbatch refuses an array of over {USUAL_ARRAY_SIZE:,} jobs, unless your site has raised "
+            "MaxArraySize. Check with `scontrol show config`, or use fewer shards."
+        )
     print(script, end="")
     return 0

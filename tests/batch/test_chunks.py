@@ -86,3 +86,10 @@ def test_workers_keep_within_the_granted_cores(monkeypatch):
     monkeypatch.setattr(devices.os, "sched_getaffinity", lambda _: set(range(64)))
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", "1")
     assert len(devices.worker_devices("cpu")) == 1
+
+
+def test_a_batch_on_a_gpu_is_bounded_in_time(monkeypatch):
+    monkeypatch.setattr(workers, "_SECONDS_AT_ONCE", 0)
+    sink = Memory(Toy(), "gpu")
+    list(workers.Crew(sink.job, [FakeGpu(free=2**33)]).run(sink, range(len(sink.chunks))))
+    assert max(sink.job.seen) == math.prod(sink.chunks.block)

@@ -1,27 +1,31 @@
+import itertools
 import socket
 import threading
 
 import pytest
-from toy_job import Toy, assert_right
+from toy_job import Toy, assert_right, records, wait_until
 
 from sweep import InputError
 from sweep._batch import cluster
+from sweep._batch.files import names_in
 from sweep._batch.runner import run_job
+from sweep._batch.store import Store
 
 distributed = pytest.importorskip("distributed")
+LOCAL = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
 
 
 @pytest.fixture(scope="module")
 def client():
-    local = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
     with (
-        distributed.LocalCluster(n_workers=2, threads_per_worker=1, processes=False, **local) as pool,
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, processes=False, **LOCAL) as pool,
         distributed.Client(pool, set_as_default=False) as client,
     ):
         yield client
 
 
 def test_tasks_are_submitted_in_a_bounded_window(client, tmp_path, monkeypatch):
+    monkeypatch.setattr(cluster, "_LEAST_TASKS", 1)
     tasks, unfinished, submit = [], [], client.submit
 
     def counting(*arguments, **options):
@@ -32,7 +36,7 @@ def test_tasks_are_submitted_in_a_bounded_window(client, tmp_path, monkeypatch):
     monkeypatch.setattr(client, "submit", counting)
     sink = run_job(Toy(pause=0.01), tmp_path / "toy.zarr", client=client)
     assert_right(sink.dataset())
-    assert 2 <= max(unfinished) <= 4 < len(sink.chunks) and client.status == "running"
+    assert 2 <= max(unfinished) <= 8 < len(sink.chunks) and client.status == "running"
 
 
 def test_a_workers_error_reaches_the_caller(client):
@@ -54,3 +58,65 @@ def test_an_address_with_no_scheduler_is_refused(tmp_path, monkeypatch):
         deaf.bind(("127.0.0.1", 0))
         run_job(Toy(), tmp_path / "toy.zarr", client=f"tcp://127.0.0.1:{deaf.getsockname()[1]}")
     assert not list(tmp_path.iterdir())
+
+
+def test_an_adaptive_cluster_is_shown_enough_work_to_grow(client, monkeypatch):
+    targets, collect = [], cluster._collect
+
+    def asking(*arguments):
+        index = collect(*arguments)
+        if index is not None and len(targets) < 3:
+            targets.append(client.sync(client.scheduler.adaptive_target, target_duration="10ms"))
+        return index
+
+    monkeypatch.setattr(cluster, "_collect", asking)
+    run_job(Toy(pause=0.05), client=client)
+    assert max(targets) > 8
+
+
+def test_a_run_whose_last_worker_ends_says_so_and_gives_up(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(cluster, "_DESERTED_SECONDS", 0.2)
+    store = tmp_path / "toy.zarr"
+    with (
+        distributed.LocalCluster(n_workers=1, threads_per_worker=1, processes=False, **LOCAL) as pool,
+        distributed.Client(pool, set_as_default=False) as client,
+    ):
+        walltime = threading.Thread(target=lambda: (wait_until(lambda: records(store)), pool.scale(0)))
+        walltime.start()
+        with pytest.raises(OSError, match="no workers left.*same command"):
+            run_job(Toy(pause=0.3), store, client=client)
+        walltime.join()
+    assert "no workers left" in capsys.readouterr().err
+    assert_right(run_job(Toy(), store).dataset())
+
+
+@pytest.mark.parametrize("looks", [3, None])
+def test_chunks_that_a_file_system_is_slow_to_show_are_awaited(client, tmp_path, monkeypatch, looks):
+    listings = itertools.count()
+
+    def lagging(folder):
+        hidden = looks is None or next(listings) < looks
+        return {name for name in names_in(folder) if not (hidden and name[0].isdigit())}
+
+    monkeypatch.setattr("sweep._batch.ledger.names_in", lagging)
+    if looks:
+        assert_right(run_job(Toy(), tmp_path / "toy.zarr", client=client).dataset())
+        return
+    monkeypatch.setattr("sweep._batch.store._VISIBLE_SECONDS", 0)
+    with pytest.raises(OSError, match="cannot be seen"):
+        run_job(Toy(), tmp_path / "toy.zarr", client=client)
+
+
+def test_a_worker_computes_its_next_chunk_while_it_writes(client, tmp_path, monkeypatch):
+    computed, overlapped, write, compute = [], [], Store.write, cluster.compute_chunks
+
+    def slow_write(*arguments):
+        if not overlapped:
+            # Each of the two workers has one thread.
+            wait_until(lambda: len(computed) > 2, seconds=20)
+            overlapped.append(True)
+        write(*arguments)
+
+    monkeypatch.setattr(cluster, "compute_chunks", lambda *given: computed.append(1) or compute(*given))
+    monkeypatch.setattr(Store, "write", slow_write)
+    assert_right(run_job(Toy(), tmp_path / "toy.zarr", client=client).dataset())

@@ -138,7 +138,6 @@ def test_a_broken_claim_is_refused_before_anything_is_written(model, store):
         ("plane.toml", "to = 8", "to = 9", "grid.beta.to is 8.0 there and 9.0 here"),
         ("sisv.py", '"c": 1.0', '"c": 2.0', "parameters.c is 1.0 there and 2.0 here"),
         ("sisv.py", "p.theta", "2 * p.theta", "the rate of S, the rate of V"),
-        ("sisv.py", "found.r0 < 1", "found.r0 < 0.5", "claims"),
     ],
 )
 def test_an_edited_experiment_or_model_is_refused(tmp_path, store, capsys, file, old, new, named):
@@ -158,6 +157,12 @@ def test_asking_for_a_missing_gpu_says_how_to_get_one(tmp_path, store, capsys):
         == 2
     )
     assert "jax[cuda12]" in capsys.readouterr().err and not store.exists()
+
+
+def test_an_array_beyond_slurms_usual_size_is_warned_of(tmp_path, store, capsys):
+    experiment = str(vaccination.write_experiment(tmp_path, 3))
+    assert main(["slurm", experiment, "-o", str(store), "--shards", "2000"]) == 0
+    assert "MaxArraySize" in capsys.readouterr().err
 
 
 def test_the_slurm_script_fills_the_store_from_any_folder(tmp_path, capsys, monkeypatch):
@@ -184,13 +189,52 @@ def test_a_format_1_store_opens_without_this_package():
     ]
 
 
-def test_a_format_1_store_reports_and_resumes(tmp_path, store, capsys, monkeypatch):
+def test_a_format_1_store_reports_and_resumes(tmp_path, store, capsys):
     """The fixture is shard 0 of 2 of this experiment. It must never be made again."""
     shutil.copytree(FIXTURE, store)
     assert main(["status", str(store)]) == 0 and "1 of 2 chunks done" in capsys.readouterr().out
     assert (xr.open_zarr(store).regime == 0).sum() == 200
-    monkeypatch.setattr("sweep._analyses.fingerprint", "a later version")
     solver = json.loads(xr.open_zarr(store).attrs["experiment"])["solver"]
     settings = "[solver]\n" + "".join(f"{name} = {value!r}\n" for name, value in solver.items())
     ds = sweep.run(vaccination.write_experiment(tmp_path, 20, settings), store)
     np.testing.assert_array_equal(ds.regime, vaccination.regime(ds.beta, ds.phi))
+    np.testing.assert_array_equal(ds.claim_violated.sel(claim="threshold"), ds.regime == 3)
+    assert "1 chunk came from the older search" in (log := capsys.readouterr().err) and "sweep verify" in log
+    assert (store / "outcome/c.0.0.0").read_bytes() == (FIXTURE / "outcome/c.0.0.0").read_bytes()
+
+
+def released_experiment(folder, old, new):
+    solver = json.loads(xr.open_zarr(FIXTURE).attrs["experiment"])["solver"]
+    settings = "[solver]\n" + "".join(f"{name} = {value!r}\n" for name, value in solver.items())
+    experiment = vaccination.write_experiment(folder, 20, settings)
+    (folder / "sisv.py").write_text((folder / "sisv.py").read_text().replace(old, new))
+    return experiment
+
+
+def test_a_released_store_keeps_no_flag_of_a_claim_since_edited(tmp_path, store):
+    shutil.copytree(FIXTURE, store)
+    ds = sweep.run(released_experiment(tmp_path, "found.r0 < 1", "found.r0 < 0.5"), store, shard=(1, 2))
+    np.testing.assert_array_equal(ds.claim_applies.sel(claim="threshold"), ds.r0 < 0.5)
+
+
+def test_a_released_store_refuses_an_edit_that_no_sampled_value_shows(tmp_path, store):
+    if json.loads(xr.open_zarr(FIXTURE).attrs["versions"])["jax"] != jax.__version__:
+        pytest.skip("programs can be compared only under one version of JAX")
+    shutil.copytree(FIXTURE, store)
+    with pytest.raises(sweep.InputError, match="equations were edited"):
+        sweep.run(released_experiment(tmp_path, "force(p.beta,", "force(p.beta.clip(max=5),"), store)
+
+
+def test_editing_adding_or_removing_claims_keeps_the_finished_chunks(model, store):
+    def experiment(claims):
+        return sweep.Experiment(dataclasses.replace(model, claims=claims), {"beta": np.linspace(0.5, 8, 600)})
+
+    edited = [sweep.Claim("calm", lambda p, found: p.beta > 2, "converges"), *model.claims]
+    sweep.run(experiment(model.claims), store, shard=(0, 2))
+    times = {file: file.stat().st_mtime_ns for file in store.glob("outcome/c*")}
+    assert sweep.run(experiment(edited), store, shard=(5, 6)).claim_applies.isnull().all()
+    for claims in (edited, [], model.claims):
+        xr.testing.assert_identical(
+            sweep.run(experiment(claims), store).load(), sweep.run(experiment(claims))
+        )
+    assert times and times == {file: file.stat().st_mtime_ns for file in times}

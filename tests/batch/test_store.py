@@ -1,16 +1,21 @@
 import errno
 import json
+import os
 import shutil
 from collections import namedtuple
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from types import SimpleNamespace
 
+import jax
 import numpy as np
 import pytest
 import xarray as xr
+import zarr
 from toy_job import Toy, assert_right, records, snapshot
 
 from sweep import InputError
+from sweep._analyses.stored import open_store
 from sweep._batch import progress, room
 from sweep._batch.runner import run_job
 from sweep._batch.status import read_status
@@ -91,8 +96,6 @@ def test_a_partial_store_reads_as_pending_and_has_a_status(tmp_path, capsys):
     }
 
 
-# Python's warning filters are shared by threads, so one shard may lift the filter that another has just set.
-@pytest.mark.filterwarnings("ignore:Consolidated metadata")
 def test_shards_that_start_together_share_one_store_and_no_chunk(tmp_path, finished):
     jobs, store = [Toy() for _ in range(6)], tmp_path / "toy.zarr"
     with ThreadPoolExecutor(6) as pool:
@@ -225,3 +228,47 @@ def test_progress_is_plain_lines_off_a_terminal_and_a_bar_on_one(monkeypatch, ca
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     run_job(Toy())
     assert "\r" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("damage", [Path.unlink, lambda file: file.write_bytes(file.read_bytes()[:9])])
+@pytest.mark.parametrize("key", ["x/c.0", "line/c.1.1", "total/c.0", "line/zarr.json", "zarr.json"])
+def test_every_reader_names_the_damage_and_a_run_mends_it(store, finished, capsys, damage, key):
+    damage(store / key)
+    main(["status", str(store)])
+    assert main(["plot", str(store), "-o", str(store.with_suffix(".png"))]) == 2
+    for said in capsys.readouterr():
+        assert f"files of {key.partition('/')[0]} are" in said and "`sweep run`" in said
+    run_job(Toy(), store)
+    assert snapshot(store) == snapshot(finished)
+
+
+def test_a_torn_chunk_of_a_copy_is_named_when_it_is_read(store, tmp_path):
+    xr.open_zarr(store, chunks=None).to_zarr(tmp_path / "copy.zarr", consolidated=False)
+    flip_a_byte(next(file for file in tmp_path.glob("copy.zarr/line/c*") if file.is_file()))
+    with pytest.raises(InputError, match="of line is torn"):
+        open_store(str(tmp_path / "copy.zarr")).load()
+
+
+def test_a_new_stores_metadata_is_synced_and_is_what_zarr_would_write(tmp_path, monkeypatch):
+    synced = set()
+    monkeypatch.setattr("os.fsync", lambda descriptor: synced.add(os.fstat(descriptor).st_ino))
+    store = run_job(Toy(), tmp_path / "toy.zarr").path
+    assert {file.stat().st_ino for file in (tmp_path, store, *store.rglob("zarr.json"))} <= synced
+    for name, array in zarr.open_group(store, mode="r").arrays():
+        by_zarr = array.metadata.to_buffer_dict(zarr.core.buffer.default_buffer_prototype())["zarr.json"]
+        assert json.loads(by_zarr.to_bytes()) == json.loads((store / name / "zarr.json").read_bytes())
+
+
+def test_the_time_left_does_not_count_compiling(monkeypatch, capsys):
+    clock = SimpleNamespace(now=0.0)
+    monkeypatch.setattr(
+        progress, "time", SimpleNamespace(monotonic=lambda: clock.now, time=lambda: clock.now)
+    )
+    meter = progress.Progress(1000)
+    for clock.now in (30.0, 31.0, 62.0):
+        if clock.now == 62:
+            jax.monitoring.record_event_time_span("/jax/core/compile/backend_compile_duration", 31, 61)
+        meter.advance(100)
+    meter.close()
+    first, second = capsys.readouterr().err.splitlines()
+    assert "left" not in first and second.endswith("100 pairs/s, 7.0 s left.")

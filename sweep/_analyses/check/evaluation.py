@@ -50,15 +50,17 @@ class Side:
         condition = Condition(engine.equations, predicate, state_count)
         self.reads, self.over_states = condition.reads, condition.over_states
         self.needs_trajectories = any(name in FROM_TRAJECTORIES for name in self.reads)
-        self._program = Program(engine, condition.margin, self.reads, self.over_states)
-        self.is_slow = self.over_states and self._program.calls_out
+        self._program = Program(
+            engine, condition.margin, self.reads, self.over_states, f"margin {condition.digest}"
+        )
+        self.is_slow = self.over_states and condition.is_dear
 
     def margins(self, evidence: Evidence, at: np.ndarray, guess: bool = False) -> np.ndarray:
         if not at.size:
             return np.empty(0)
         fields = evidence.fields(self.reads, at, guess)
         margins = self._program(evidence.values[:, at], fields)[0]
-        return np.where(are_known(fields, self.reads, len(at)), margins, np.nan)
+        return np.where(are_known(fields, self.reads), margins, np.nan)
 
     def failing_state(self, evidence: Evidence) -> np.ndarray | None:
         """For the first point."""

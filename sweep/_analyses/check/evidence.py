@@ -1,7 +1,8 @@
 """The fields of `found` over many points, as floats with NaN where unknown and points on the last axis."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -14,24 +15,35 @@ from .found import FROM_EQUILIBRIA, FROM_TRAJECTORIES, STATES
 Fields = dict[str, np.ndarray]
 
 
-def equilibrium_fields(found: Equilibria) -> Fields:
-    count = found.n_endemic
-    unclear = (found.stability == 0) & np.isfinite(found.prevalence)
-    highest = found.state[np.arange(len(count)), count].T
-    return {
-        "dfe": found.state[:, 0].T,
-        "endemic": np.where(count > 0, highest, np.nan),
-        "dfe_stable": np.where(found.stability[:, 0] == 0, np.nan, found.dfe_stable),
-        "n_endemic": np.where(found.complete, count, np.nan),
-        "n_stable_endemic": np.where(
-            found.complete & ~unclear[:, 1:].any(axis=1), found.n_stable_endemic, np.nan
-        ),
-    }
+def _across_slots(flags: np.ndarray) -> np.ndarray:
+    """How many are set at each point. NumPy's own sum is slow along so short an axis."""
+    return sum(flags.T, np.zeros(len(flags), np.int16))
 
 
-def trajectory_fields(classification: Classification) -> Fields:
-    decided = is_decided(classification.regime)
-    return {name: np.where(decided, getattr(classification, name), np.nan) for name in FROM_TRAJECTORIES}
+def endemic_count(found: Equilibria) -> np.ndarray:
+    return _across_slots(np.isfinite(found.prevalence)[:, 1:])
+
+
+def equilibrium_fields(found: Equilibria, names: Collection[str] = FROM_EQUILIBRIA) -> Fields:
+    count, fields = endemic_count(found), {}
+    if "dfe" in names:
+        fields["dfe"] = found.state[:, 0].T
+    if "endemic" in names:
+        points, slots, states = found.state.shape
+        highest = found.state.reshape(-1, states).take(slots * np.arange(points) + count, axis=0)
+        fields["endemic"] = np.where(count > 0, highest.T, np.nan)
+    if "dfe_stable" in names:
+        fields["dfe_stable"] = np.where(found.stability[:, 0] == 0, np.nan, found.dfe_stable)
+    if "n_stable_endemic" in names:
+        unclear = _across_slots(((found.stability == 0) & np.isfinite(found.prevalence))[:, 1:])
+        stable = _across_slots((found.stability > 0)[:, 1:])
+        fields["n_stable_endemic"] = np.where(found.complete & (unclear == 0), stable, np.nan)
+    return fields | {"n_endemic": np.where(found.complete, count, np.nan)}
+
+
+def trajectory_fields(classification: Classification, names: Collection[str] = FROM_TRAJECTORIES) -> Fields:
+    decided, wanted = is_decided(classification.regime), [name for name in FROM_TRAJECTORIES if name in names]
+    return {name: np.where(decided, getattr(classification, name), np.nan) for name in wanted}
 
 
 def guessed_fields(found: Equilibria) -> Fields:
@@ -52,12 +64,13 @@ def guessed_fields(found: Equilibria) -> Fields:
     return {name: np.where(clear, guess, np.nan) for name, guess in guesses.items()}
 
 
-def are_known(fields: Mapping[str, np.ndarray], names: Iterable[str], count: int) -> np.ndarray:
-    known = np.ones(count, bool)
+def are_known(fields: Mapping[str, Any], names: Iterable[str]) -> Any:
+    """For NumPy's arrays, or for JAX's inside a kernel."""
+    known: Any = np.True_
     for name in names:
-        # `endemic` is rightly NaN where there is none.
+        # `endemic` is rightly NaN where there is none, and so is an accumulator in either state.
         field = fields["n_endemic" if name == "endemic" else name]
-        known &= ~np.isnan(field[0] if name == "dfe" else field)
+        known = known & ((field == field).any(axis=0) if name == "dfe" else field == field)
     return known
 
 

@@ -1,113 +1,140 @@
 """Where each claim applies and is violated, at the points of a run. Nothing is hunted or confirmed."""
 
 import hashlib
-import threading
-from collections.abc import Sequence
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
-from weakref import WeakKeyDictionary, proxy
 
 import jax.numpy as jnp
 import numpy as np
 
 from ..._attractors.engine import Engine
-from ..._attractors.findings import Classification
+from ..._attractors.findings import Classification, Equilibria
 from ..._spec.claim import Claim, Predicate, conclusion_of
 from ..._spec.equations import Equations, one_value
-from ..._spec.labels import is_decided
+from ..._spec.labels import Regime, is_decided
 from .backward import Bifurcation
 from .evidence import Fields, are_known, equilibrium_fields, trajectory_fields
-from .found import FIELDS
+from .found import FIELDS, FROM_TRAJECTORIES, STATES
 from .programs import Condition, Program, pinned
 
 # Too few states can only hide a conclusion's failure, but could make a false hypothesis seem true.
 _CONCLUSION_STATES = 16
-
-_PREPARED: WeakKeyDictionary[Engine, "_Flags"] = WeakKeyDictionary()
-_LOCK = threading.Lock()
-
-
-def prepare_claims(engine: Engine) -> "_Flags":
-    """Trace the model's claims, so that a broken one raises `InputError` now."""
-    with _LOCK:
-        if engine not in _PREPARED:
-            _PREPARED[engine] = _Flags(proxy(engine))
-        return _PREPARED[engine]
+# Whether each claim applies, and whether it is violated: 1 or 0 by claim and point, and NaN where unknown.
+Flags = tuple[np.ndarray, np.ndarray]
 
 
-def claim_flags(
-    engine: Engine, values: np.ndarray, classification: Classification
-) -> tuple[np.ndarray, np.ndarray]:
-    """`applies` and `violated`, a row per claim: 1 or 0, and NaN where unknown or the point is undecided."""
-    return prepare_claims(engine)(values, classification)
+class TracedClaims:
+    """A model's claims, traced once for every device. A broken one raises `InputError` here."""
 
-
-class _Flags:
-    def __init__(self, engine: Engine) -> None:
-        equations = engine.equations
-        self._claims = equations.model.claims
-        self._iff = np.array([claim.iff for claim in self._claims], bool)[:, None]
-        self._whens = [Condition(equations, _hypothesis(equations, claim)) for claim in self._claims]
-        self._thens = [
+    def __init__(self, equations: Equations) -> None:
+        self.claims = claims = equations.model.claims
+        self.whens = [Condition(equations, _hypothesis(equations, claim)) for claim in claims]
+        self.thens = [
             Condition(equations, conclusion_of(claim), *([] if claim.iff else [_CONCLUSION_STATES]))
-            for claim in self._claims
+            for claim in claims
         ]
+        self.reads = _reads([*self.whens, *self.thens])
+        self._contact_rate = equations.model.contact_rate
+
+    @property
+    def digest(self) -> str:
+        """Changes when any claim is edited, so that a store does not keep stale flags."""
+        programs = [(condition.stored_digest, condition.reads) for condition in (*self.whens, *self.thens)]
+        claims = [(claim.name, claim.iff) for claim in self.claims]
+        return hashlib.sha256(f"{programs}{claims}{self._contact_rate}".encode()).hexdigest()
+
+    def flags(self, values: Sequence[Any], fields: Mapping[str, Any]) -> tuple[Any, Any]:
+        """At one point. A conclusion over states is left unknown."""
+        decided, applies, violated = ~jnp.isnan(fields["regime"]), [], []
+        for claim, when, then in zip(self.claims, self.whens, self.thens, strict=True):
+            met = jnp.where(decided, _truth(when, values, fields), jnp.nan)
+            holds = jnp.nan if then.over_states else _truth(then, values, fields)
+            applies.append(met)
+            violated.append(abs(met - holds) if claim.iff else jnp.where(met == 1, 1 - holds, met))
+        return jnp.stack(applies), jnp.stack(violated)
+
+
+class ClaimFlags:
+    """A model's claims on one engine's device."""
+
+    def __init__(self, engine: Engine, traced: TracedClaims) -> None:
+        self._engine, self._traced, self._callers = engine, traced, itertools.count()
+        together = [*traced.whens, *(then for then in traced.thens if not then.over_states)]
+        # Where each conclusion stands, and whether its claim is an `iff`, are part of the program.
+        layout = [
+            (claim.iff, then.over_states) for claim, then in zip(traced.claims, traced.thens, strict=True)
+        ]
+        self.program = _program(engine, traced.flags, together, f"flags {layout}")
         # Conclusions over states are dear, so they wait until some point meets their hypothesis.
-        self._deferred = {
-            row: _Group(engine, [then]) for row, then in enumerate(self._thens) if then.over_states
+        self.deferred = {
+            row: _program(engine, partial(_truth, then), [then], "truth")
+            for row, then in enumerate(traced.thens)
+            if then.over_states
         }
-        self._together = [*self._whens, *(then for then in self._thens if not then.over_states)]
-        self._group = _Group(engine, self._together)
-        reads_backward = any("backward" in condition.reads for condition in self._whens + self._thens)
-        self._bifurcation = Bifurcation(engine) if reads_backward else None
-        # Changes when any claim is edited, so that a store does not keep stale flags.
-        programs = [group.program.digest for group in (self._group, *self._deferred.values())]
-        self.digest = hashlib.sha256(f"{programs}{self._iff.tolist()}".encode()).hexdigest()
+        self.bifurcation = Bifurcation(engine) if "backward" in traced.reads else None
 
-    def __call__(self, values: np.ndarray, classification: Classification) -> tuple[np.ndarray, np.ndarray]:
-        count, claims = values.shape[1], len(self._claims)
-        if not claims or not count:
-            return np.empty((claims, count), np.float32), np.empty((claims, count), np.float32)
-        fields = self._fields(values, classification)
-        truths = self._group.truths(values, fields)
-        applies, holds = truths[:claims], np.full((claims, count), np.nan, np.float32)
-        applies[:, ~is_decided(classification.regime)] = np.nan
-        holds[[row not in self._deferred for row in range(claims)]] = truths[claims:]
-        in_play = np.where(self._iff, ~np.isnan(applies), applies == 1)
-        for row, group in self._deferred.items():
-            if (at := np.flatnonzero(in_play[row])).size:
-                holds[row, at] = group.truths(
-                    values[:, at], {name: f[..., at] for name, f in fields.items()}
-                )[0]
-        return applies, np.where(in_play, abs(applies - holds), applies)
+    def compile_if_spare(self) -> None:
+        """The second worker to ask would only wait while the first compiles the engine."""
+        if next(self._callers) == 1:
+            equations = self._engine.equations
+            shapes = {name: (len(equations.labels), 0) if name in STATES else (0,) for name in FIELDS}
+            self.program(
+                np.empty((len(equations.names), 0)), {name: np.empty(n) for name, n in shapes.items()}
+            )
 
-    def _fields(self, values: np.ndarray, classification: Classification) -> Fields:
-        fields = (
-            {"r0": classification.equilibria.r0}
-            | equilibrium_fields(classification.equilibria)
-            | trajectory_fields(classification)
-        )
-        if self._bifurcation is not None:
-            fields["backward"] = self._bifurcation.is_backward(values, classification.equilibria)
-        return {name: field.astype(float, copy=False) for name, field in fields.items()}
+    def __call__(self, values: np.ndarray, classification: Classification) -> Flags:
+        fields = trajectory_fields(classification, self._traced.reads)
+        return self._flags(values, classification.equilibria, fields)
+
+    def from_kept(self, values: np.ndarray, kept: Fields, shares: np.ndarray) -> Flags:
+        """From a store's own results. Trajectories are run again only where those do not say enough."""
+        regime, decided = kept["regime"], is_decided(kept["regime"])
+        plain = np.isin(regime, [Regime.dfe, Regime.endemic, Regime.oscillatory])
+        # A lone attractor is a cycle only in the oscillatory regime, or where it is free of disease.
+        equilibria = self._engine.equilibria(values)
+        at_rest = (regime != Regime.dfe) | equilibria.dfe_stable
+        lone = plain & at_rest & (kept.get("n_attractors", np.nan) == 1)
+        known = {"n_cycles": np.where(lone, regime == Regime.oscillatory, np.nan), **kept}
+        names = [name for name in FROM_TRAJECTORIES if name in self._traced.reads]
+        fields = {name: np.where(decided, known.get(name, np.nan), np.nan) for name in names}
+        if (again := np.flatnonzero(decided & ~are_known(fields, names))).size:
+            for name, field in trajectory_fields(
+                self._engine.classify(values[:, again], shares), names
+            ).items():
+                fields[name][again] = np.where(np.isnan(fields[name][again]), field, fields[name][again])
+        return self._flags(values, equilibria, fields)
+
+    def _flags(self, values: np.ndarray, equilibria: Equilibria, fields: Fields) -> Flags:
+        fields = fields | {"r0": equilibria.r0} | equilibrium_fields(equilibria, self._traced.reads)
+        if self.bifurcation is not None:
+            fields["backward"] = self.bifurcation.is_backward(values, equilibria)
+        fields = {name: field.astype(float, copy=False) for name, field in fields.items()}
+        applies, violated = self.program(values, fields)
+        for row, program in self.deferred.items():
+            in_play = ~np.isnan(applies[row]) if self._traced.claims[row].iff else applies[row] == 1
+            if (at := np.flatnonzero(in_play)).size:
+                holds = program(values[:, at], {name: fields[name][..., at] for name in program.reads})
+                violated = violated if violated.flags.writeable else violated.copy()
+                violated[row, at] = abs(applies[row, at] - holds)
+        return applies, violated
 
 
-class _Group:
-    """Conditions that share one kernel."""
+def _reads(conditions: Sequence[Condition]) -> list[str]:
+    """With the regime, which says whether a point is decided, and the count that vouches for `endemic`."""
+    names = {"regime", *(name for condition in conditions for name in condition.reads)}
+    return [name for name in FIELDS if name in names or (name == "n_endemic" and "endemic" in names)]
 
-    def __init__(self, engine: Engine, conditions: Sequence[Condition]) -> None:
-        def all_of_them(values: Any, fields: Any) -> Any:
-            return jnp.array([condition.holds(values, fields) for condition in conditions])
 
-        reads = [name for name in FIELDS if any(name in condition.reads for condition in conditions)]
-        self.program = Program(engine, all_of_them, reads, any(c.over_states for c in conditions))
-        self._conditions = conditions
+def _program(engine: Engine, function: Callable[..., Any], conditions: list[Condition], role: str) -> Program:
+    digest = f"{role}{[(condition.digest, condition.reads) for condition in conditions]}"
+    return Program(engine, function, _reads(conditions), any(c.over_states for c in conditions), digest)
 
-    def truths(self, values: np.ndarray, fields: Fields) -> np.ndarray:
-        truths = self.program(values, fields).astype(np.float32)
-        for row, condition in enumerate(self._conditions):
-            if condition.reads:
-                truths[row, ~are_known(fields, condition.reads, values.shape[1])] = np.nan
-        return truths
+
+def _truth(condition: Condition, values: Sequence[Any], fields: Mapping[str, Any]) -> Any:
+    holds = condition.holds(values, fields).astype(jnp.float32)
+    return jnp.where(are_known(fields, condition.reads), holds, jnp.nan)
 
 
 def _hypothesis(equations: Equations, claim: Claim) -> Predicate:

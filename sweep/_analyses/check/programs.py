@@ -1,6 +1,7 @@
 """A claim's functions, traced once and compiled to run over many points."""
 
-import hashlib
+import re
+import secrets
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -16,14 +17,17 @@ from ..._spec.blame import blaming, refuse
 from ..._spec.claim import Claim, Predicate
 from ..._spec.equations import Equations, one_value
 from ..._spec.errors import as_table, require_known
+from ..._spec.indices import require_indices_within
 from ..._spec.record import Record
 from ..._spec.starts import onto_domain
+from ..._spec.traced import Traced, calls_python, digest_of, steps_of
 from .found import FIELDS, STATES, Found
 from .margins import with_margin
 
 STATE_COUNT = 256
 # The nearest that a state comes to a face of the domain, as a share of its scale.
 _NEAREST = 1e-12
+_DEAR = re.compile("scan|while|eigh?|svd|lu|qr|geqrf|cholesky|schur|.*_solve|.*callback")
 
 
 def spread_states(equations: Equations, count: int) -> np.ndarray:
@@ -47,6 +51,14 @@ class Condition:
         self.over_states = False
         with jax.enable_x64(True):
             self.program = jax.make_jaxpr(self._at_point)(*point_shapes(equations))
+        require_indices_within(self.program)
+        self.stored_digest = digest_of(self.program)
+        self.digest = self.stored_digest + _salt(self.program)
+
+    @property
+    def is_dear(self) -> bool:
+        """Whether it loops, or calls LAPACK or Python."""
+        return any(_DEAR.fullmatch(step.primitive.name) for step in steps_of(self.program))
 
     def holds(self, values: Sequence[Any], fields: Mapping[str, Any]) -> Any:
         return jaxpr_as_fun(self.program)(*jax.tree.leaves((values, fields)))[0]
@@ -83,6 +95,11 @@ class Condition:
         return self._equations.y(jax.vmap(self._equations.split)(self._states(values)))
 
 
+def _salt(program: Traced) -> str:
+    """Keeps a kernel that calls Python from standing in for another."""
+    return secrets.token_hex(16) if calls_python(program) else ""
+
+
 def pinned(equations: Equations, claim: Claim, p: Record) -> dict[str, Any]:
     """The parameters that the claim's `at` fixes."""
     assert claim.at is not None
@@ -98,7 +115,10 @@ def point_shapes(equations: Equations) -> tuple[tuple[Any, ...], dict[str, Any]]
 
 
 class Program:
-    """A function `(values, fields)` of one point, run over many. It may use only the fields in `reads`."""
+    """A function `(values, fields)` of one point, run over many. It may use only the fields in `reads`.
+
+    A `digest` of all that the function does saves tracing it to find out.
+    """
 
     def __init__(
         self,
@@ -106,6 +126,7 @@ class Program:
         function: Callable[..., Any],
         reads: Sequence[str] = (),
         over_states: bool = False,
+        digest: str | None = None,
     ) -> None:
         self.reads = tuple(reads)
         values, fields = point_shapes(engine.equations)
@@ -114,14 +135,14 @@ class Program:
             unread = {name: np.zeros(field.shape) for name, field in fields.items()}
             return function(tuple(values), unread | dict(given))
 
-        with jax.enable_x64(True):
-            traced = jax.jit(at_point, keep_unused=True).trace(values, {name: fields[name] for name in reads})
-            text = traced.lower(lowering_platforms=("cpu",)).as_text()
-        self.digest = hashlib.sha256(f"{text}{sorted(reads)}".encode()).hexdigest()
-        # To LAPACK or Python, once per point, which is slow.
-        self.calls_out = "custom_call" in text
+        if digest is None:
+            with jax.enable_x64(True):
+                program = jax.make_jaxpr(at_point)(values, {name: fields[name] for name in reads})
+            digest = digest_of(program) + _salt(program)
         batched = jax.vmap(at_point, in_axes=-1, out_axes=-1)
-        self._kernel = Kernel("claims", self.digest, batched, engine.device, 64 if over_states else 4096)
+        on_cpu = engine.device.platform == "cpu"
+        capacity, tile = (1024, 64 if on_cpu else None) if over_states else (8192 if on_cpu else None, None)
+        self.kernel = Kernel("claims", f"{digest}{sorted(reads)}", batched, engine.device, capacity, tile)
 
     def __call__(self, values: np.ndarray, fields: Mapping[str, np.ndarray]) -> Any:
-        return self._kernel(values, {name: fields[name] for name in self.reads})
+        return self.kernel(values, {name: fields[name] for name in self.reads})

@@ -1,0 +1,63 @@
+import dataclasses
+
+import jax
+import numpy as np
+import pytest
+
+import sweep
+from sweep._analyses.check.on_grid import ClaimFlags, TracedClaims
+from sweep._attractors.engine import Engine
+from sweep._numerics.kernel import Kernel
+from sweep._spec.equations import Equations
+from sweep._spec.loading import builtin_names
+from sweep._spec.model import with_defaults
+from sweep.models.claims.common import cayley_growth
+
+
+def equations_of(model):
+    return Equations(model, with_defaults(model, None))
+
+
+@pytest.mark.parametrize("name", builtin_names())
+def test_every_claim_kernel_lowers_for_cuda_with_no_host_call(name):
+    equations = equations_of(sweep.load_model(name))
+    flags = ClaimFlags(Engine(equations), TracedClaims(equations))
+    values, state = np.ones((len(equations.names), 64)), np.ones((len(equations.labels), 64))
+    kernels = [
+        (program.kernel, {read: state if read in ("dfe", "endemic") else state[0] for read in program.reads})
+        for program in (flags.program, *flags.deferred.values())
+    ]
+    if flags.bifurcation:
+        kernels += [(part, state) for part in vars(flags.bifurcation).values() if isinstance(part, Kernel)]
+    assert len(kernels) == 1 + len(flags.deferred) + bool(flags.bifurcation)
+    for kernel, given in kernels:
+        wide = jax.tree.map(
+            lambda x, size=kernel.capacity: np.resize(x, (*x.shape[:-1], size)), (values, given)
+        )
+        text = kernel.program.lower(np.int32(1), *wide, platform="cuda").as_text()
+        assert "custom_call" not in text and "callback" not in text
+
+
+def test_the_cayley_growth_has_the_sign_of_the_leading_eigenvalue():
+    random = np.random.default_rng(0)
+    matrices = random.normal(size=(2000, 6, 6)) * 10 ** random.uniform(-3, 3, (2000, 6, 1))
+    margin = random.choice([-1, 1], 2000) * 10 ** random.uniform(-5, 1, 2000)
+    matrices -= (np.linalg.eigvals(matrices).real.max(axis=1) - margin)[:, None, None] * np.eye(6)
+    # The papers' weights scale rows and columns by up to 1e12.
+    weight = 10 ** random.uniform(-6, 6, (2000, 6, 1))
+    with jax.enable_x64(True):
+        growth = jax.jit(jax.vmap(cayley_growth))(weight * matrices / weight.transpose(0, 2, 1))
+    np.testing.assert_array_equal(np.sign(growth), np.sign(margin))
+
+
+def test_a_claims_digests_follow_its_large_arrays_and_nothing_else():
+    def digests(level, **changes):
+        contacts = np.full((32, 32), level)
+        claim = sweep.Claim("c", lambda p, found: (p.mu * contacts).sum() < 1, "converges")
+        model = dataclasses.replace(sweep.load_model("white_comiskey"), claims=[claim], **changes)
+        traced = TracedClaims(equations_of(model))
+        return traced.digest, traced.whens[0].digest
+
+    first = digests(0.25)
+    assert first == digests(0.25, description="other") and not set(first) & set(digests(1.0))
+    assert digests(0.25, contact_rate="beta3")[0] != first[0]
