@@ -8,8 +8,10 @@ import sys
 import sysconfig
 import threading
 import time
+from asyncio import CancelledError
 from collections import OrderedDict
 from collections.abc import Generator, Iterator, Sequence
+from concurrent import futures
 from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
@@ -84,7 +86,7 @@ def run_on_cluster(
                     _run_chunk, token, __version__, parcel, index, key=(f"sweep-{token}", index)
                 )
                 running[task] = index
-                task.add_done_callback(finished.put)
+                client.loop.add_callback(_fetch, task, finished)
             yield _collect(sink, running, finished)
         if store is not None:
             yield from store.await_chunks(indices)
@@ -121,23 +123,29 @@ class _Workers:
         return 0
 
 
-def _collect(sink: Store | Memory, running: dict[Any, int], finished: queue.SimpleQueue[Any]) -> int | None:
-    from concurrent.futures import CancelledError
+async def _fetch(task: Any, finished: queue.SimpleQueue[Any]) -> None:
+    """On the client's loop. If a worker ends with a result unfetched, the fetch waits for another worker."""
+    try:
+        finished.put((task, await task))
+    except (Exception, CancelledError) as error:
+        finished.put((task, error))
 
+
+def _collect(sink: Store | Memory, running: dict[Any, int], finished: queue.SimpleQueue[Any]) -> int | None:
     from distributed import KilledWorker
 
     try:
-        task = finished.get(timeout=5 * POLL_SECONDS)
+        task, result = finished.get(timeout=5 * POLL_SECONDS)
     except queue.Empty:
         return None
     index = running.pop(task)
-    try:
-        result = task.result()
-    except (KilledWorker, CancelledError) as error:
+    if isinstance(result, KilledWorker | CancelledError | futures.CancelledError):
         raise OSError(
-            f"The cluster gave up on chunk {index}: {error}\nFinished chunks are kept. "
+            f"The cluster gave up on chunk {index}: {result}\nFinished chunks are kept. "
             "Look in the workers' logs, then run the same command again."
-        ) from None
+        )
+    if isinstance(result, BaseException):
+        raise result
     if result is not None:
         sink.write(index, *result)
     return index

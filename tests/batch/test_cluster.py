@@ -1,3 +1,4 @@
+import asyncio
 import itertools
 import socket
 import threading
@@ -88,6 +89,25 @@ def test_a_run_whose_last_worker_ends_says_so_and_gives_up(tmp_path, monkeypatch
         walltime.join()
     assert "no workers left" in capsys.readouterr().err
     assert_right(run_job(Toy(), store).dataset())
+
+
+def test_a_result_lost_with_the_last_worker_does_not_hang_the_run(monkeypatch):
+    monkeypatch.setattr(cluster, "_DESERTED_SECONDS", 0.2)
+    fetch = cluster._fetch
+    with (
+        distributed.LocalCluster(n_workers=1, threads_per_worker=1, processes=False, **LOCAL) as pool,
+        distributed.Client(pool, set_as_default=False) as client,
+    ):
+
+        async def too_late(task, finished):
+            while not task.done():
+                await asyncio.sleep(0.01)
+            await pool.workers[0].close()
+            await fetch(task, finished)
+
+        monkeypatch.setattr(cluster, "_fetch", too_late)
+        with pytest.raises(OSError, match="no workers left"):
+            run_job(Toy(pause=0.05), client=client)
 
 
 @pytest.mark.parametrize("looks", [3, None])

@@ -244,7 +244,7 @@ def test_every_reader_names_the_damage_and_a_run_mends_it(store, finished, capsy
 
 def test_a_torn_chunk_of_a_copy_is_named_when_it_is_read(store, tmp_path):
     xr.open_zarr(store, chunks=None).to_zarr(tmp_path / "copy.zarr", consolidated=False)
-    flip_a_byte(next(file for file in tmp_path.glob("copy.zarr/line/c*") if file.is_file()))
+    flip_a_byte(next(file for file in (tmp_path / "copy.zarr/line/c").rglob("*") if file.is_file()))
     with pytest.raises(InputError, match="of line is torn"):
         open_store(str(tmp_path / "copy.zarr")).load()
 
