@@ -16,8 +16,8 @@ from .devices import KINDS, describe_workers, device_name, worker_devices
 from .job import Job
 from .progress import Progress, counted, duration, say
 from .room import require_disk
-from .status import describe
 from .store import Memory, Revision, Store, explaining_a_full_disk
+from .summary import describe
 from .workers import Crew
 
 Work = Generator[int | None, None, None]

@@ -6,14 +6,11 @@ from dataclasses import dataclass, replace
 from math import prod
 from pathlib import Path
 
-from .._attractors.findings import REMEDIES
 from .._spec.errors import InputError
-from .._spec.labels import Regime
 from .chunks import Chunks
 from .header import Header, read_header
 from .ledger import CONCLUSIONS, CONSTANTS, GROUP, Record
 from .metadata import ROOT, read_json, read_root, torn_metadata
-from .progress import counted
 
 # A store up to this size has its checksums read, and not just its files' sizes.
 _THOROUGH_BYTES = 2**28
@@ -79,57 +76,8 @@ def read_status(path: Path, checksums: bool = True) -> Status:
     )
 
 
-def describe(status: Status) -> list[str]:
-    done = f"{status.chunks_done:,} of {counted(status.chunks, 'chunk')} done"
-    return [
-        f"{done} ({status.points_done:,} of {counted(status.points, 'point')}).",
-        *_regimes(status),
-        *_troubles(status),
-        *_notes(status),
-    ]
-
-
 def damage_in(status: Status) -> str:
     return (
         f"The store is damaged: files of {', '.join(status.damaged)} are missing, torn or out of date. "
         "`sweep run`, or whichever command made the store, mends it when run again."
     )
-
-
-def _notes(status: Status) -> list[str]:
-    lines = [damage_in(status)] if status.damaged else []
-    if status.outdated:
-        lines.append(f"The claims' flags are pending in {counted(status.outdated, 'finished chunk')}.")
-    if status.from_older_search:
-        lines.append(
-            f"{counted(status.from_older_search, 'chunk')} came from the older search of sweep 0.1.0, "
-            "which can miss an endemic state. They are worth a `sweep verify`."
-        )
-    return lines
-
-
-def _regimes(status: Status) -> list[str]:
-    counts = {name: status.counts[f"regime.{name}"] for name in Regime.__members__}
-    if not any(counts.values()):
-        return []
-    counts["pending"] = status.points - status.points_done
-    width = len(f"{status.points:,}")
-    return [f"  {name:<14}{n:>{width},}  {n / status.points:7.2%}" for name, n in counts.items() if n]
-
-
-def _troubles(status: Status) -> list[str]:
-    lines = []
-    for label, noun, plural in (("regime", "point", "points"), ("outcome", "trajectory", "trajectories")):
-        undecided, failed = (status.counts[f"{label}.{name}"] for name in ("undecided", "failed"))
-        if undecided or failed:
-            lines.append(f"{counted(undecided, noun, plural)} undecided and {failed:,} failed:")
-            reasons = {
-                remedy: status.counts[f"{label}_reason.{why.name}"] for why, remedy in REMEDIES.items()
-            }
-            lines += [f"  {count:,} {remedy}." for remedy, count in reasons.items() if count]
-    if crowded := status.counts["equilibria_left_out"]:
-        lines.append(
-            f"The store has too few slots for the equilibria of {counted(crowded, 'point')}: "
-            "sweep.equilibria gives them all."
-        )
-    return lines

@@ -11,7 +11,8 @@ def execute(arguments: argparse.Namespace) -> int:
     from .._batch.creation import as_store_path
     from .._batch.progress import byte_size, counted
     from .._batch.room import size_on_disk
-    from .._batch.status import describe, read_status, require_header
+    from .._batch.status import read_status, require_header
+    from .._batch.summary import describe
 
     path = as_store_path(arguments.store)
     header, status = require_header(path), read_status(path)
