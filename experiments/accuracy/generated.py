@@ -11,6 +11,7 @@ import json
 import math
 import sys
 from collections import Counter
+from collections.abc import Iterable, Mapping
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -24,13 +25,14 @@ generate, brute_force = import_module("random_models").generate, import_module("
 Row = dict[str, Any]
 
 
+def each_point(columns: Mapping[str, Iterable[float]]) -> list[dict[str, float]]:
+    return [dict(zip(columns, map(float, row), strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
 def answers(seed: int, folder: Path | None) -> list[Row]:
     """Per point: its parameters, and brute force's `answer` or its `doubt`."""
     case = generate(seed)
-    points = [
-        dict(zip(case.points, map(float, row), strict=True))
-        for row in zip(*case.points.values(), strict=True)
-    ]
+    points = each_point(case.points)
     file = folder / f"{seed}.json" if folder else None
     if file and file.exists():
         rows: list[Row] = json.loads(file.read_text())
@@ -48,12 +50,13 @@ def answers(seed: int, folder: Path | None) -> list[Row]:
     return rows
 
 
-def score(seed: int, rows: list[Row]) -> tuple[Counter[str], list[str]]:
+def score(model: sweep.Model, rows: list[Row]) -> tuple[Counter[str], list[str]]:
     """The counts of points, wrong ones and undecided ones, and a line on each that is not right."""
-    case, known = generate(seed), [at for at, row in enumerate(rows) if row["answer"]]
+    known = [at for at, row in enumerate(rows) if row["answer"]]
     counts, details = Counter(points=len(known)), []
+    table = {name: [row["point"][name] for row in rows] for name in rows[0]["point"]}
     try:
-        result = sweep.run(sweep.Experiment(case.model, table=case.points))
+        result = sweep.run(sweep.Experiment(model, table=table))
     except sweep.InputError as error:
         return counts + Counter(undecided=len(known)), [f"refused: {error}"]
     for at in known:
@@ -66,7 +69,7 @@ def score(seed: int, rows: list[Row]) -> tuple[Counter[str], list[str]]:
             details.append(
                 f"{verdict} at {rows[at]['point']}: {regime.name}, {count:g} endemic, "
                 f"prevalence {prevalence:.6g}; "
-                f"brute force has {want['regime']}, {want['n_endemic']}, {want['prevalence']:.6g}"
+                f"the answer is {want['regime']}, {want['n_endemic']}, {want['prevalence']:.6g}"
             )
     return counts, details
 
@@ -76,8 +79,12 @@ def _seeds(text: str) -> range:
     return range(int(first), int(last or first) + 1)
 
 
-def _summary(counts: Counter[str]) -> str:
+def summary(counts: Counter[str]) -> str:
     return f"{counts['points']} points, {counts['wrong']} wrong, {counts['undecided']} undecided"
+
+
+def exit_status(counts: Counter[str]) -> int:
+    return int(counts["wrong"] > 0 or counts["undecided"] > 0.005 * counts["points"])
 
 
 def main() -> int:
@@ -95,12 +102,12 @@ def main() -> int:
             ]
             print(f"{title}: {', '.join(found)}", flush=True)
             continue
-        counts, details = score(seed, rows)
+        counts, details = score(generate(seed).model, rows)
         total += counts
-        print(f"{title}: {_summary(counts)}", *details, sep="\n    ", flush=True)
+        print(f"{title}: {summary(counts)}", *details, sep="\n    ", flush=True)
     if not arguments.only_answers:
-        print(_summary(total))
-    return int(total["wrong"] > 0 or total["undecided"] > 0.005 * total["points"])
+        print(summary(total))
+    return exit_status(total)
 
 
 if __name__ == "__main__":
