@@ -5,11 +5,11 @@ import warnings
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from threading import Event
-from typing import Any
 
 import numpy as np
 import xarray as xr
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from .._attractors.engine import Engine
 from .._batch.devices import granted_cores
@@ -29,11 +29,11 @@ _BLOCK = 8192
 
 def simulate(
     model: Model | str | os.PathLike[str],
-    times: Any,
-    parameters: Mapping[str, Any] | None = None,
-    start: Mapping[str, Any] | None = None,
+    times: ArrayLike,
+    parameters: Mapping[str, ArrayLike] | None = None,
+    start: Mapping[str, ArrayLike] | None = None,
     *,
-    solver: Mapping[str, Any] | None = None,
+    solver: Mapping[str, str | float] | None = None,
 ) -> xr.Dataset:
     """Integrate from time 0, and return a variable per state over `time`.
 
@@ -45,6 +45,18 @@ def simulate(
             dimension `S_index`, here and in the result. An SBML model takes any that are left out from its
             file, and also returns its other species and the quantities that its rules and events set.
         solver: Any of `method`, `rtol`, `atol`, `max_steps` and `precision`.
+
+    Returns:
+        A Dataset with a variable per state, over the inputs' dimensions and `time`. A trajectory that turns
+        non-finite or runs out of steps is NaN from there on, with a warning.
+
+    Examples:
+        >>> import sweep
+        >>> box = sweep.Box(I=(0, 10))
+        >>> decay = sweep.Model(lambda t, y, p: [-p.k * y.I], ["I"], ["I"], {"k": 1}, domain=box)
+        >>> sweep.simulate(decay, [0, 1], {"k": [1, 2]}, start={"I": 8}).I.values.round(2)
+        array([[8.  , 2.94],
+               [8.  , 1.08]])
     """
     model, moments = load_model(model), _as_times(times)
     fixed, varied = split_parameters(model, parameters)
@@ -87,14 +99,16 @@ def simulate(
     return xr.Dataset(variables, {**batch.coords, "time": moments}, {"model": model.name})
 
 
-def _as_settings(model: Model, solver: Mapping[str, Any] | None) -> Solver:
+def _as_settings(model: Model, solver: Mapping[str, str | float] | None) -> Solver:
     settings = as_solver(solver)
     if settings.precision != "float64":
         return settings
     return as_solver({**model.simulation_tolerances, **(solver or {})})
 
 
-def _filled_start(model: Model, start: Mapping[str, Any] | None, params: Mapping[str, Any]) -> dict[str, Any]:
+def _filled_start(
+    model: Model, start: Mapping[str, ArrayLike] | None, params: Mapping[str, ArrayLike]
+) -> dict[str, ArrayLike]:
     given = as_table("start", {} if start is None else start)
     if model.initial_state({name: parameter.default for name, parameter in model.parameters.items()}):
         batch = Batch([value for value in params.values() if isinstance(value, xr.DataArray)], ())
@@ -130,15 +144,15 @@ def _observed(
     return observed
 
 
-def _as_times(times: Any) -> np.ndarray:
+def _as_times(times: ArrayLike) -> Float[np.ndarray, " time"]:
     moments = np.atleast_1d(as_array("times", times))
     if moments.ndim != 1 or not moments.size or moments.min() < 0:
         raise InputError("times must be a flat list of one or more times, none before 0.")
     return moments
 
 
-def _start_rows(equations: Equations, start: Mapping[str, Any]) -> list[Any]:
-    rows: list[Any] = []
+def _start_rows(equations: Equations, start: Mapping[str, ArrayLike]) -> list[float | xr.DataArray]:
+    rows: list[float | xr.DataArray] = []
     for name, shape in equations.shapes.items():
         value, index = start[name], f"{name}_index"
         signed = equations.model.signed_states and name not in equations.model.infected
@@ -158,10 +172,10 @@ def _start_rows(equations: Equations, start: Mapping[str, Any]) -> list[Any]:
 def _on_every_core(
     engine: Engine,
     cancel: Event,
-    values: np.ndarray,
-    states: np.ndarray,
-    times: np.ndarray,
-    paths: np.ndarray,
+    values: Float[np.ndarray, "parameter trajectory"],
+    states: Float[np.ndarray, "state trajectory"],
+    times: Float[np.ndarray, " time"],
+    paths: Float[np.ndarray, "trajectory time state"],
 ) -> None:
     on_cpu = engine.device.platform == "cpu"
     size = _BLOCK if on_cpu else engine.kit.sizes.jobs

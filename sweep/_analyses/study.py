@@ -3,8 +3,8 @@
 import threading
 import warnings
 from collections.abc import Mapping
-from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -19,7 +19,7 @@ _TRIAL_POINTS = 16
 
 
 class Study:
-    def __init__(self, plan: Plan, device: Any = None) -> None:
+    def __init__(self, plan: Plan, device: jax.Device | None = None) -> None:
         require_infected(plan.model)
         self.plan, self.equations = plan, Equations(plan.model, plan.fixed)
         if plan.solver.precision == "float64":
@@ -59,15 +59,17 @@ class Study:
         shares[:, 0] = np.broadcast_arrays(shares[0, 0], *own.values())[1:] / engine.scales(params)
         return shares
 
-    def engine(self, device: Any = None, cancel: threading.Event | None = None) -> Engine:
+    def engine(self, device: jax.Device | None = None, cancel: threading.Event | None = None) -> Engine:
         return Engine(self.equations, self.plan.solver, device, cancel)
 
-    def values(self, engine: Engine, varied: Mapping[str, np.ndarray]) -> np.ndarray:
+    def values(
+        self, engine: Engine, varied: Mapping[str, Float[np.ndarray, " point"]]
+    ) -> Float[np.ndarray, "parameter point"]:
         values = self.plan.rows(varied)
         return values if self.plan.via is None else engine.solve_for_r0(values, self.plan.via, varied["r0"])
 
 
-def _trial_points(plan: Plan) -> dict[str, np.ndarray]:
+def _trial_points(plan: Plan) -> dict[str, Float[np.ndarray, " point"]]:
     """Within each range, and at both its ends."""
     random, spread = np.random.default_rng(0), np.linspace(0, 1, _TRIAL_POINTS)
     return {name: span.at(random.permutation(spread)) for name, span in plan.space.ranges.items()}

@@ -1,27 +1,40 @@
 """Where starts are drawn, and the scale of each state."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from .errors import InputError, as_names, require_known
 from .parameter import as_value
 from .record import Record
 
+# One number, or one for each element of an array.
+Value: TypeAlias = float | Float[np.ndarray, "..."]
+OfParameters: TypeAlias = Callable[[Record], ArrayLike]
+
 
 class Simplex:
     """States that share a fixed total.
 
-    `total` is a number or `lambda p:`. For array-valued states it may be an array, which gives each
-    element (an age group, a patch) a total of its own.
+    Args:
+        states: Their names. Their rates must sum to zero.
+        total: A number or `lambda p:`. For array-valued states it may be an array, which gives each
+            element (an age group, a patch) a total of its own.
+
+    Examples:
+        >>> import sweep
+        >>> sweep.Simplex(["S", "I", "R"], total=1000)
+        Simplex(('S', 'I', 'R'), total=1000.0)
+        >>> hosts_and_vectors = [sweep.Simplex(["S", "I"], lambda p: p.N), sweep.Simplex(["Sv", "Iv"])]
     """
 
-    def __init__(self, states: Sequence[str], total: Any = 1.0) -> None:
+    def __init__(self, states: Sequence[str], total: ArrayLike | OfParameters = 1.0) -> None:
         self.states = as_names("A Simplex's states", states)
-        self.total = total if callable(total) else as_value("A Simplex's total", total)
-        if not callable(total) and np.any(self.total <= 0):
+        self.total: Value | OfParameters = total if callable(total) else as_value("A Simplex's total", total)
+        if not callable(self.total) and np.any(self.total <= 0):
             raise InputError(f"A Simplex's total must be positive, not {total!r}.")
 
     def __repr__(self) -> str:
@@ -34,11 +47,7 @@ class WeightedSimplex(Simplex):
     Each state's scale is the total over its weight, so their shares still sum to 1.
     """
 
-    def __init__(
-        self,
-        weights: Mapping[str, Callable[[Record], ArrayLike]],
-        total: float | Callable[[Record], ArrayLike],
-    ) -> None:
+    def __init__(self, weights: Mapping[str, OfParameters], total: float | OfParameters) -> None:
         super().__init__(tuple(weights), total)
         self.weights = dict(weights)
 
@@ -47,9 +56,19 @@ class WeightedSimplex(Simplex):
 
 
 class Box:
-    """States with a `(lowest, highest)` start each. Trajectories may leave the box."""
+    """States with a `(lowest, highest)` start each. Trajectories may leave the box.
 
-    def __init__(self, /, **bounds: tuple[Any, Any]) -> None:
+    Args:
+        **bounds: A pair for each state: numbers, or arrays for an array-valued state. The highest is also
+            the state's scale, against which the absolute tolerance is measured.
+
+    Examples:
+        >>> import sweep
+        >>> sweep.Box(cells=(100, 1000), virus=(0, 50))
+        Box(cells=(100.0, 1000.0), virus=(0.0, 50.0))
+    """
+
+    def __init__(self, /, **bounds: tuple[ArrayLike, ArrayLike]) -> None:
         self.states = tuple(bounds)
         self.bounds = {name: _as_bounds(name, pair) for name, pair in bounds.items()}
 
@@ -60,7 +79,7 @@ class Box:
 Domain: TypeAlias = Simplex | Box | Sequence[Simplex | Box]
 
 
-def _as_bounds(name: str, pair: Any) -> tuple[Any, Any]:
+def _as_bounds(name: str, pair: object) -> tuple[Value, Value]:
     if not isinstance(pair, list | tuple) or len(pair) != 2:
         raise InputError(f"The Box needs {name}=(lowest, highest), not {pair!r}.")
     low, high = (as_value(f"The Box's bound on {name}", end) for end in pair)
@@ -72,7 +91,7 @@ def _as_bounds(name: str, pair: Any) -> tuple[Any, Any]:
     return low, high
 
 
-def as_domain(domain: Any, states: Sequence[str]) -> tuple[Simplex | Box, ...]:
+def as_domain(domain: Domain | None, states: Sequence[str]) -> tuple[Simplex | Box, ...]:
     """The parts of a domain, which between them hold each state once."""
     if domain is None:
         return (Simplex(states),)

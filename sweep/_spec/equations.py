@@ -99,7 +99,7 @@ class Equations:
             for name in part.states:
                 size = self._total(part, values) if isinstance(part, Simplex) else part.bounds[name][1]
                 if isinstance(part, WeightedSimplex):
-                    size = size / part.weights[name](self.p(values))
+                    size = size / jnp.asarray(part.weights[name](self.p(values)))
                 if np.shape(size) not in ((), self.shapes[name]):
                     raise InputError(
                         f"The domain gives {name!r} a size of shape {np.shape(size)}, "

@@ -25,9 +25,19 @@ def bundled_experiments() -> dict[str, Path]:
 
 
 def load_model(model: Model | str | os.PathLike[str]) -> Model:
-    """A built-in model by name, the `model` of `"file.py"`, or the named one of `"file.py:name"`.
+    """Load a built-in model, or one from a file.
 
-    It also takes an SBML file, and an experiment file, whose model it returns.
+    Args:
+        model: A built-in's name; `"file.py"` for its `model`, or `"file.py:name"` for another; an SBML file;
+            or an experiment file, for the model that it names. A `sweep.Model` is returned as it is.
+
+    Returns:
+        A `sweep.Model`.
+
+    Examples:
+        >>> import sweep
+        >>> sweep.load_model("white_comiskey").infected
+        ('u1',)
     """
     if isinstance(model, str | os.PathLike) and os.fspath(model).endswith(".toml"):
         return _model_of_experiment(Path(model).expanduser())
@@ -53,9 +63,11 @@ def load_sbml(
         A `sweep.Model` whose states and parameters keep their SBML ids, and which starts from the file's
         initial values. A species is a concentration, unless it has only substance units.
 
-    Example:
-        >>> model = sweep.load_sbml("flu.xml", infected=["E", "I"])  # doctest: +SKIP
-        >>> sweep.simulate(model, [0, 50, 100]).I  # doctest: +SKIP
+    Examples:
+        >>> import sweep
+        >>> model = sweep.load_sbml("flu.xml", infected=["I"])  # doctest: +SKIP
+        >>> model.states  # doctest: +SKIP
+        ('S', 'I', 'R')
     """
     from .sbml.model import as_model
     from .sbml.reading import read_network

@@ -3,17 +3,23 @@
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from types import ModuleType
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from .blame import require_arguments
 from .claim import Claim
-from .domain import as_domain
+from .domain import Box, OfParameters, Simplex, Value, as_domain
 from .errors import InputError, as_count, as_names, as_table, require_known
 from .limits import require_within
 from .parameter import Parameter, as_value, require_allowed
+from .record import Record
+
+# A value for each state, by name or in order.
+PerState: TypeAlias = Mapping[str, ArrayLike] | Sequence[ArrayLike] | ArrayLike
+Rates: TypeAlias = Callable[[ArrayLike, Record, Record], PerState]
 
 _FUNCTIONS = {
     "rhs": "t, y, p",
@@ -43,24 +49,36 @@ class Model:
         jumps: `lambda p:` giving the times at which the equations jump, so that no step crosses one.
         contact_rate: The bifurcation parameter's name.
         name, description, source: Shown by `sweep models` and on plots.
+
+    Examples:
+        >>> import sweep
+        >>> def infections(t, y, p):
+        ...     return {"I": p.beta * y.S * y.I}
+        >>> def rhs(t, y, p):
+        ...     net = infections(t, y, p)["I"] - p.gamma * y.I
+        ...     return {"S": -net, "I": net}
+        >>> parameters = {"beta": 0.3, "gamma": 0.1}
+        >>> sweep.Model(rhs, ["S", "I"], ["I"], parameters, new_infections=infections, name="SIS")
+        <Model 'SIS': states S, I; parameters beta, gamma>
     """
 
-    rhs: Callable[..., Any]
+    rhs: Rates
     states: Sequence[str] | Mapping[str, int | None]
     infected: Sequence[str]
-    parameters: Mapping[str, Any] = field(default_factory=dict)
+    # `| Any` admits the looser forms that __post_init__ converts, here and in `domain`.
+    parameters: Mapping[str, Parameter | Any] = field(default_factory=dict)
     _: KW_ONLY
-    new_infections: Callable[..., Any] | None = None
+    new_infections: Rates | None = None
     claims: Sequence[Claim] = ()
-    domain: Any = None
-    dfe: Callable[..., Any] | None = None
-    r0: Callable[..., Any] | None = None
-    prevalence: Callable[..., Any] | None = None
+    domain: tuple[Simplex | Box, ...] | Any = None
+    dfe: Callable[[Record], PerState] | None = None
+    r0: OfParameters | None = None
+    prevalence: Callable[[Record, Record], ArrayLike] | None = None
     contact_rate: str | None = None
     name: str = ""
     description: str = ""
     source: str = ""
-    jumps: Callable[..., Any] | None = None
+    jumps: Callable[[Record], ArrayLike | Sequence[ArrayLike]] | None = None
 
     # These, and the methods below, are where a model read from an SBML file differs.
     needs_infected: ClassVar[bool] = True
@@ -111,7 +129,7 @@ class Model:
         """The quantities, other than the states, that a simulation reports."""
         return {}
 
-    def specialised(self, fixed: Mapping[str, float], varied: Collection[str]) -> "Model":
+    def specialised(self, fixed: Mapping[str, Value], varied: Collection[str]) -> "Model":
         """The model for a run that sets the parameters in `fixed` and varies those in `varied`."""
         return self
 
@@ -129,7 +147,7 @@ def require_infected(model: Model) -> None:
         )
 
 
-def _as_states(states: Any) -> tuple[str, ...] | dict[str, int | None]:
+def _as_states(states: object) -> tuple[str, ...] | dict[str, int | None]:
     if isinstance(states, set | frozenset):
         raise InputError("states is a set, which has no order. Write a tuple.")
     names = as_names("states", states)
@@ -142,7 +160,7 @@ def _as_states(states: Any) -> tuple[str, ...] | dict[str, int | None]:
     return {name: lengths.get(name) for name in names} if lengths else names
 
 
-def _as_parameters(parameters: Any) -> dict[str, Parameter]:
+def _as_parameters(parameters: object) -> dict[str, Parameter]:
     table = as_table("parameters", parameters)
     return {
         name: value if isinstance(value, Parameter) else Parameter(as_value(f"Parameter {name!r}", value))
@@ -150,7 +168,7 @@ def _as_parameters(parameters: Any) -> dict[str, Parameter]:
     }
 
 
-def as_claims(claims: Any) -> tuple[Claim, ...]:
+def as_claims(claims: Claim | Sequence[Claim]) -> tuple[Claim, ...]:
     listed = tuple(claims) if isinstance(claims, list | tuple) else (claims,)
     if not all(isinstance(claim, Claim) for claim in listed):
         raise InputError("claims must be a list of sweep.Claim.")
@@ -158,7 +176,9 @@ def as_claims(claims: Any) -> tuple[Claim, ...]:
     return listed
 
 
-def as_rows(model: Model, fixed: Mapping[str, Any], varied: Mapping[str, np.ndarray]) -> np.ndarray:
+def as_rows(
+    model: Model, fixed: Mapping[str, Value], varied: Mapping[str, Float[np.ndarray, " point"]]
+) -> Float[np.ndarray, "parameter point"]:
     """The engine's form of some points: a row per sweepable parameter."""
     names = scalar_names(model)
     rows = np.empty((len(names), max(map(np.size, varied.values()), default=1)))
@@ -181,7 +201,7 @@ def has_r0(model: Model) -> bool:
     return model.r0 is not None or model.new_infections is not None
 
 
-def with_defaults(model: Model, values: Mapping[str, Any] | None) -> dict[str, Any]:
+def with_defaults(model: Model, values: Mapping[str, object] | None) -> dict[str, Value]:
     """Every parameter's value: the given ones, checked, and defaults for the rest."""
     given = as_table("[parameters]", {} if values is None else values)
     require_known("parameter", given, model.parameters)

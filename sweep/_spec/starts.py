@@ -2,9 +2,9 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from .equations import Equations
@@ -19,19 +19,22 @@ class Starts:
     count: int
     seed: int = 0
     # Listed starts, a column each, in the model's own units.
-    values: np.ndarray | None = None
+    values: Float[np.ndarray, "state start"] | None = None
     # Of the model's file, which gives the first start, so that a store notices an edit to it.
     revision: str = ""
 
-    def describe(self) -> dict[str, Any]:
-        origin = {"model_file_digest": self.revision} if self.revision else {}
+    def describe(self) -> dict[str, object]:
+        origin: dict[str, object] = {"model_file_digest": self.revision} if self.revision else {}
         if self.values is None:
             return {"count": self.count, "seed": self.seed} | origin
         return {"values": self.values.T.tolist()} | origin
 
     def shares(
-        self, equations: Equations, scale: np.ndarray, params: Mapping[str, ArrayLike] | None = None
-    ) -> np.ndarray:
+        self,
+        equations: Equations,
+        scale: Float[np.ndarray, " state"],
+        params: Mapping[str, ArrayLike] | None = None,
+    ) -> Float[np.ndarray, "state start"]:
         """The first of the drawn starts is the model's own at `params`, if it has one."""
         if self.values is not None:
             return _as_shares(equations, self.values, scale)
@@ -43,7 +46,9 @@ class Starts:
         return shares
 
 
-def _as_shares(equations: Equations, states: np.ndarray, scale: np.ndarray) -> np.ndarray:
+def _as_shares(
+    equations: Equations, states: Float[np.ndarray, "state start"], scale: Float[np.ndarray, " state"]
+) -> Float[np.ndarray, "state start"]:
     shares = states / scale[:, None]
     for rows in equations.simplices:
         sums = shares[rows].sum(axis=0)
@@ -59,7 +64,9 @@ def _as_shares(equations: Equations, states: np.ndarray, scale: np.ndarray) -> n
     return shares
 
 
-def onto_domain(equations: Equations, uniform: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def onto_domain(
+    equations: Equations, uniform: Float[np.ndarray, "state start"], weights: Float[np.ndarray, "state start"]
+) -> Float[np.ndarray, "state start"]:
     """States from `uniform` within a Box, and in proportion to `weights` within a Simplex."""
     shares = equations.lowest[:, None] + (1 - equations.lowest[:, None]) * uniform
     for rows in equations.simplices:
@@ -67,7 +74,7 @@ def onto_domain(equations: Equations, uniform: np.ndarray, weights: np.ndarray) 
     return shares
 
 
-def as_starts(starts: Any, model: Model) -> Starts:
+def as_starts(starts: object, model: Model) -> Starts:
     if isinstance(starts, list | tuple):
         starts = {"values": starts}
     elif not isinstance(starts, Mapping):
@@ -87,20 +94,20 @@ def as_starts(starts: Any, model: Model) -> Starts:
     return Starts(len(columns), values=np.stack(columns, axis=1), revision=model.revision())
 
 
-def require_states(what: str, start: Any, model: Model) -> dict[str, Any]:
+def require_states(what: str, start: object, model: Model) -> dict[str, ArrayLike]:
     table = as_table(what, start)
     require_known(f"state in {what}:", table, model.states)
     return as_table(what, table, required=model.states)
 
 
-def as_state_value(what: str, name: str, value: Any) -> np.ndarray:
+def as_state_value(what: str, name: str, value: object) -> Float[np.ndarray, "..."]:
     array = as_array(f"{name!r} in {what}", value)
     if (array < 0).any():
         raise InputError(f"{name!r} is {array.min():g} in {what}, but a compartment cannot be negative.")
     return array
 
 
-def _as_column(what: str, start: Any, model: Model) -> np.ndarray:
+def _as_column(what: str, start: object, model: Model) -> Float[np.ndarray, " state"]:
     table = require_states(what, start, model)
     parts = []
     for name, shape in state_shapes(model).items():

@@ -66,7 +66,12 @@ def _read_text(path: Path) -> str:
         raise InputError(f"it is over the limit of {MOST_BYTES:,} bytes. Check that it is the right file.")
     if data.startswith((b"PK\x03\x04", b"\x1f\x8b")):
         raise InputError("it is an archive, not SBML. Unpack it, and give the model's .xml file.")
-    return decode(data, path)[0]
+    text, guessed = decode(data, path)
+    if not text.strip():
+        raise InputError("it is empty. Download it again.")
+    # SBML must be UTF-8, but a file that is not may say what it is.
+    declared = re.match(r"""\s*<\?xml\s[^>]*encoding\s*=\s*["']((?!utf)[\w.-]+)""", text, re.I)
+    return decode(data, path, declared[1])[0] if guessed and declared else text
 
 
 class _Screen:

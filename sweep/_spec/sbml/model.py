@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..domain import Box, Domain, Simplex, WeightedSimplex
+from ..domain import Box, Domain, Simplex, Value, WeightedSimplex
 from ..errors import InputError, as_names, require_known
 from ..model import Model
 from ..parameter import Parameter
@@ -46,7 +46,7 @@ class SbmlModel(Model):
     ) -> dict[str, ArrayLike]:
         return Formulas(self.network, self.network.observed, self.given).evaluate(np, t, states, params)
 
-    def specialised(self, fixed: Mapping[str, float], varied: Collection[str]) -> Model:
+    def specialised(self, fixed: Mapping[str, Value], varied: Collection[str]) -> Model:
         network = self.network
         given = self.given | (network.derived.keys() & {*fixed, *varied})
         parameters = {
@@ -54,7 +54,7 @@ class SbmlModel(Model):
             for name, parameter in self.parameters.items()
             if name in given or name not in network.derived
         }
-        params = {name: fixed.get(name, parameter.default) for name, parameter in parameters.items()}
+        params = {name: float(fixed.get(name, parameter.default)) for name, parameter in parameters.items()}
         changes: dict = {
             role: type(function)(network, function.formulas, given)
             for role in ("rhs", "new_infections", "jumps")
@@ -92,9 +92,9 @@ def as_model(
     gains = _new_infections(network, infected, new_infections)
     jumps = {str(at): time for at, time in enumerate(network.jumps)}
     return SbmlModel(
-        rhs=_Function(network, network.rates),
-        new_infections=_Function(network, gains) if gains else None,
-        jumps=_OfParameters(network, jumps) if jumps else None,
+        rhs=_Rates(network, network.rates),
+        new_infections=_Rates(network, gains) if gains else None,
+        jumps=_Jumps(network, jumps) if jumps else None,
         states=tuple(network.rates),
         infected=infected,
         parameters={
@@ -121,22 +121,27 @@ def infection_reactions(network: Network, infected: Sequence[str]) -> list[str]:
 
 
 class _Function(Formulas):
-    """Called as `(t, y, p)`."""
-
-    def __call__(self, t: ArrayLike, y: Record, p: Record) -> dict[str, ArrayLike]:
-        return self.evaluate(jnp, t, as_dict(y), as_dict(p))
+    """Formulas as one of a `Model`'s functions."""
 
     def __repr__(self) -> str:
         # Errors name a function by this, where it has no source.
         return f"{self.network.file}:"
 
 
-class _OfParameters(_Function):
-    """Called as `(p)`. It gives one number, or a list of them."""
+class _Rates(_Function):
+    def __call__(self, t: ArrayLike, y: Record, p: Record) -> dict[str, ArrayLike]:
+        return self.evaluate(jnp, t, as_dict(y), as_dict(p))
 
-    def __call__(self, p: Record) -> ArrayLike | list[ArrayLike]:  # type: ignore[override]
-        results = list(self.evaluate(jnp, 0.0, {}, as_dict(p)).values())
-        return results[0] if len(results) == 1 else results
+
+class _Jumps(_Function):
+    def __call__(self, p: Record) -> list[ArrayLike]:
+        return list(self.evaluate(jnp, 0.0, {}, as_dict(p)).values())
+
+
+class _OfParameters(_Function):
+    def __call__(self, p: Record) -> ArrayLike:
+        (result,) = self.evaluate(jnp, 0.0, {}, as_dict(p)).values()
+        return result
 
 
 def _new_infections(

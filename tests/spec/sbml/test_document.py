@@ -18,7 +18,7 @@ LAYOUT = (
 )
 DEEP = "<apply><abs/>" * 5000 + "<ci>days</ci>" + "</apply>" * 5000
 BROKEN = {
-    "no element found": "",
+    "it is empty": "\n",
     "not SBML, or is damaged": TEXT[: len(TEXT) // 2],
     "starts with <html>": "<!DOCTYPE html><html></html>",
     "starts with <sedML>": "<sedML/>",
@@ -55,6 +55,13 @@ def test_a_broken_file_is_refused(tmp_path, message):
 def test_the_same_model_however_it_is_saved(tmp_path, content):
     (tmp_path / "other.xml").write_bytes(content)
     assert sweep.load_sbml(tmp_path / "other.xml").revision() == sir().load(tmp_path).revision()
+
+
+@pytest.mark.parametrize("encoding", ["ISO-8859-5", "Shift_JIS", "UTF-8"])
+def test_a_declared_encoding_is_followed(tmp_path, encoding):
+    text = TEXT.replace("UTF-8", encoding).replace("<model>", '<model name="Грипп">')
+    (tmp_path / "other.xml").write_bytes(text.encode(encoding))
+    assert sweep.load_sbml(tmp_path / "other.xml").description == "Грипп"
 
 
 def test_a_package_that_is_not_required_is_no_obstacle(tmp_path):
