@@ -1,7 +1,7 @@
 """Published models that the engine was not developed on, with answers that owe nothing to it.
 
-Each module has `model`, `points` (equally long columns) and `exact(**point)`, which gives the regime, `n_endemic`,
-`prevalence` and its `rtol`, or None too near a bifurcation. The grids are ours.
+Each module has `model`, `points` (equally long columns) and `exact(**point)`, which gives the regime,
+`n_endemic`, `prevalence` and its `rtol`, or None too near a bifurcation. The grids are ours.
 """
 
 from importlib import import_module

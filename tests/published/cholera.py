@@ -1,7 +1,7 @@
 """Cholera caught only from water (Codeço 2001), in people, cells per mL and days.
 
-The bacteria are an infected state that is not people. Births are 2,000 times slower than recovery, so outbreaks
-are decades apart, with deep troughs between them.
+The bacteria are an infected state that is not people. Births are 2,000 times slower than recovery, so
+outbreaks are decades apart, with deep troughs between them.
 """
 
 from types import SimpleNamespace

@@ -1,7 +1,8 @@
 """HIV within a host, against CTL whose memory needs the helper cells that it infects (Wodarz & Nowak 1999).
 
-The precursors w and effectors z may be absent together. Control with them and a high load without them can both be
-stable, with a saddle between. Where control is unstable there may be a cycle, and the answer is by brute force.
+The precursors w and effectors z may be absent together. Control with them and a high load without them can
+both be stable, with a saddle between. Where control is unstable there may be a cycle, and the answer is by
+brute force.
 """
 
 from types import SimpleNamespace

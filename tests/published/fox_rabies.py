@@ -1,7 +1,7 @@
 """Rabies in foxes, of which only the healthy breed (Anderson, Jackson, May & Smith 1981), per km² and year.
 
-In rich habitats the endemic state gives way to cycles of several years, between whose outbreaks rabies all but
-vanishes. The foxes' extinction is a second, unstable disease-free state.
+In rich habitats the endemic state gives way to cycles of several years, between whose outbreaks rabies all
+but vanishes. The foxes' extinction is a second, unstable disease-free state.
 """
 
 from types import SimpleNamespace
