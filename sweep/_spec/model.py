@@ -133,6 +133,10 @@ class Model:
         """The model for a run that sets the parameters in `fixed` and varies those in `varied`."""
         return self
 
+    def with_time(self) -> "Model":
+        """With any time that `specialised` cancelled put back: a derivative by a parameter may need it."""
+        return self
+
     def with_infected(self, infected: Sequence[str]) -> "Model":
         """The model with these infected states, unless it has its own."""
         return self

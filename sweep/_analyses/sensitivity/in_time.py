@@ -15,6 +15,7 @@ from ..._attractors.engine import Engine
 from ..._attractors.findings import Cancelled
 from ..._batch.job import Arrays, Compute, Constant, Variable
 from ..._numerics.kernel import Kernel
+from ..._spec.equations import Equations
 from ..._spec.errors import InputError
 from ..._spec.experiment import Plan
 from ..._spec.limits import require_within
@@ -65,7 +66,7 @@ class TimeJob(StudyJob):
         }
 
     def _kernel(self, method: str, device: Any) -> Kernel:
-        equations, solver = self.study.equations, self.plan.solver
+        equations, solver = Equations(self.plan.model.with_time(), self.plan.fixed), self.plan.solver
         one = partial(_differentiate, System(equations, reduced=False), solver, method, self.times)
         key = f"{equations.digest}{equations.model.revision()}{solver}{self.times.tolist()}"
         digest = hashlib.sha256(key.encode()).hexdigest()

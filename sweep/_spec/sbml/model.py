@@ -15,6 +15,7 @@ from ..errors import InputError, as_names, require_known
 from ..model import Model
 from ..parameter import Parameter
 from ..record import Record, as_dict
+from .autonomy import is_autonomous
 from .domain import Total, conserved_totals, starting_sizes, typical_sizes
 from .expressions import Expression
 from .network import Formulas, Network
@@ -60,11 +61,20 @@ class SbmlModel(Model):
             for role in ("rhs", "new_infections", "jumps")
             if isinstance(function := getattr(self, role), _Function)
         }
+        if isinstance(rates := changes.get("rhs"), _Rates):
+            constant = {name: value for name, value in params.items() if name not in varied}
+            kind = _AutonomousRates if is_autonomous(rates, constant) else _Rates
+            changes["rhs"] = kind(network, rates.formulas, given)
         if self.domain == self.found_domain:
             changes["domain"] = changes["found_domain"] = _domain(
                 network, self.infected, given, params, varied
             )
         return dataclasses.replace(self, parameters=parameters, given=given, **changes)
+
+    def with_time(self) -> Model:
+        if not isinstance(rates := self.rhs, _AutonomousRates):
+            return self
+        return dataclasses.replace(self, rhs=_Rates(rates.network, rates.formulas, rates.given))
 
     def with_infected(self, infected: Sequence[str]) -> Model:
         if self.infected:
@@ -131,6 +141,13 @@ class _Function(Formulas):
 class _Rates(_Function):
     def __call__(self, t: ArrayLike, y: Record, p: Record) -> dict[str, ArrayLike]:
         return self.evaluate(jnp, t, as_dict(y), as_dict(p))
+
+
+class _AutonomousRates(_Rates):
+    """Time cancels from these at the run's parameters, so they need not read it."""
+
+    def __call__(self, t: ArrayLike, y: Record, p: Record) -> dict[str, ArrayLike]:
+        return super().__call__(0.0, y, p)
 
 
 class _Jumps(_Function):
