@@ -66,3 +66,7 @@ def test_sensitivity(tmp_path, monkeypatch):
     assert all(plt.imread(f"{name}.png").std() > 0 for name in ("local", "sobol"))
     assert xr.open_zarr("sobol.zarr").sobol_total_r0.sel(parameter="beta3") == 0
     assert (names["users_by_treatment"][1:] < 0).all()
+
+
+def test_verifying(tmp_path, monkeypatch):
+    assert follow("verify.md", tmp_path, monkeypatch)["report"].checked == 2

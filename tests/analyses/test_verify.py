@@ -86,9 +86,10 @@ def test_the_false_dfe_of_the_release_is_caught():
     assert "regime: stored dfe, recomputed bistable" in str(report)
 
 
-def test_no_point_is_begun_once_the_time_is_up(model_file, monkeypatch):
+def test_no_point_is_begun_once_the_time_is_up(model_file, monkeypatch, capsys):
     monkeypatch.setattr("sweep._analyses.verify.api._SECONDS", 0)
     assert sweep.verify(RIGHT, model_file).checked == 1
+    assert "--points 200" in capsys.readouterr().err
 
 
 def test_what_cannot_be_verified_is_refused_with_the_cause(model_file, plane, tmp_path):

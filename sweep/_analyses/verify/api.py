@@ -6,6 +6,7 @@ import time
 
 import xarray as xr
 
+from ..._batch.progress import say
 from ..._spec.errors import InputError, as_count
 from ..._spec.model import as_rows
 from ..origin import ModelLike, Origin
@@ -73,6 +74,8 @@ def verify(
             checked += 1
             if time.monotonic() > deadline:
                 break
+    if checked < len(picks):
+        say(f"Time is up. To recompute all {len(picks)}, give --points {len(picks)}, or points= in Python.")
     return Verification(
         checked, decided, [f for f in findings if not f.doubt], [f for f in findings if f.doubt]
     )
