@@ -51,7 +51,7 @@ class Side:
         self.reads, self.over_states = condition.reads, condition.over_states
         self.needs_trajectories = any(name in FROM_TRAJECTORIES for name in self.reads)
         self._program = Program(
-            engine, condition.margin, self.reads, self.over_states, f"margin {condition.digest}"
+            engine, condition.margin, self.reads, self.over_states, f"margin {condition.outline.digest}"
         )
         self.is_slow = self.over_states and condition.is_dear
 

@@ -14,10 +14,11 @@ from ..._attractors.findings import Classification, Equilibria
 from ..._spec.claim import Claim, Predicate, conclusion_of
 from ..._spec.equations import Equations, one_value
 from ..._spec.labels import Regime, is_decided
+from . import outlines
 from .backward import Bifurcation
 from .evidence import Fields, are_known, equilibrium_fields, trajectory_fields
 from .found import FIELDS, FROM_TRAJECTORIES, STATES
-from .programs import Condition, Program, pinned
+from .programs import STATE_COUNT, Condition, Program, pinned
 
 # Too few states can only hide a conclusion's failure, but could make a false hypothesis seem true.
 _CONCLUSION_STATES = 16
@@ -30,18 +31,24 @@ class TracedClaims:
 
     def __init__(self, equations: Equations) -> None:
         self.claims = claims = equations.model.claims
-        self.whens = [Condition(equations, _hypothesis(equations, claim)) for claim in claims]
-        self.thens = [
-            Condition(equations, conclusion_of(claim), *([] if claim.iff else [_CONCLUSION_STATES]))
-            for claim in claims
+        sides = [(_hypothesis(equations, claim), STATE_COUNT) for claim in claims]
+        sides += [
+            (conclusion_of(claim), STATE_COUNT if claim.iff else _CONCLUSION_STATES) for claim in claims
         ]
+        known = outlines.recall(equations)
+        conditions = [
+            Condition(equations, *side, known[at] if known else None) for at, side in enumerate(sides)
+        ]
+        if not known:
+            outlines.remember(equations, [condition.outline for condition in conditions])
+        self.whens, self.thens = conditions[: len(claims)], conditions[len(claims) :]
         self.reads = _reads([*self.whens, *self.thens])
         self._contact_rate = equations.model.contact_rate
 
     @property
     def digest(self) -> str:
         """Changes when any claim is edited, so that a store does not keep stale flags."""
-        programs = [(condition.stored_digest, condition.reads) for condition in (*self.whens, *self.thens)]
+        programs = [(side.outline.stored_digest, side.reads) for side in (*self.whens, *self.thens)]
         claims = [(claim.name, claim.iff) for claim in self.claims]
         return hashlib.sha256(f"{programs}{claims}{self._contact_rate}".encode()).hexdigest()
 
@@ -128,7 +135,7 @@ def _reads(conditions: Sequence[Condition]) -> list[str]:
 
 
 def _program(engine: Engine, function: Callable[..., Any], conditions: list[Condition], role: str) -> Program:
-    digest = f"{role}{[(condition.digest, condition.reads) for condition in conditions]}"
+    digest = f"{role}{[(condition.outline.digest, condition.reads) for condition in conditions]}"
     return Program(engine, function, _reads(conditions), any(c.over_states for c in conditions), digest)
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from ..._attractors.engine import Engine
 from ..._numerics.kernel import Kernel
@@ -23,6 +23,7 @@ from ..._spec.starts import onto_domain
 from ..._spec.traced import Traced, calls_python, digest_of, steps_of
 from .found import FIELDS, STATES, Found
 from .margins import with_margin
+from .outlines import Outline
 
 STATE_COUNT = 256
 # The nearest that a state comes to a face of the domain, as a share of its scale.
@@ -43,17 +44,31 @@ def spread_states(equations: Equations, count: int) -> np.ndarray:
 
 
 class Condition:
-    """A hypothesis or a conclusion. Tracing it finds its errors, and which fields of `found` it reads."""
+    """A hypothesis or a conclusion. Tracing it finds its errors, and which fields of `found` it reads.
 
-    def __init__(self, equations: Equations, predicate: Predicate, state_count: int = STATE_COUNT) -> None:
+    Given its `outline`, it is traced only if a kernel has to be compiled.
+    """
+
+    def __init__(
+        self,
+        equations: Equations,
+        predicate: Predicate,
+        state_count: int = STATE_COUNT,
+        outline: Outline | None = None,
+    ) -> None:
         self._equations, self._predicate, self._state_count = equations, predicate, state_count
-        self.reads: tuple[str, ...] = ()
-        self.over_states = False
+        self.reads: tuple[str, ...] = outline.reads if outline else ()
+        self.over_states = outline.over_states if outline else False
+        if outline is None:
+            require_indices_within(self.program)
+            digest = digest_of(self.program)
+            outline = Outline(digest, digest + _salt(self.program), self.reads, self.over_states)
+        self.outline = outline
+
+    @cached_property
+    def program(self) -> ClosedJaxpr:
         with jax.enable_x64(True):
-            self.program = jax.make_jaxpr(self._at_point)(*point_shapes(equations))
-        require_indices_within(self.program)
-        self.stored_digest = digest_of(self.program)
-        self.digest = self.stored_digest + _salt(self.program)
+            return jax.make_jaxpr(self._at_point)(*point_shapes(self._equations))
 
     @property
     def is_dear(self) -> bool:

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import sweep
+from sweep._analyses.check import outlines, programs
 from sweep._analyses.check.on_grid import ClaimFlags, TracedClaims
 from sweep._attractors.engine import Engine
 from sweep._numerics.kernel import Kernel
@@ -56,8 +57,37 @@ def test_a_claims_digests_follow_its_large_arrays_and_nothing_else():
         claim = sweep.Claim("c", lambda p, found: (p.mu * contacts).sum() < 1, "converges")
         model = dataclasses.replace(sweep.load_model("white_comiskey"), claims=[claim], **changes)
         traced = TracedClaims(equations_of(model))
-        return traced.digest, traced.whens[0].digest
+        return traced.digest, traced.whens[0].outline.digest
 
     first = digests(0.25)
     assert first == digests(0.25, description="other") and not set(first) & set(digests(1.0))
     assert digests(0.25, contact_rate="beta3")[0] != first[0]
+
+
+def test_built_in_claims_are_traced_again_only_when_they_may_have_changed(tmp_path, monkeypatch):
+    monkeypatch.setenv("SWEEP_CACHE", str(tmp_path))
+    model, traced, digest_of = sweep.load_model("white_comiskey"), [], programs.digest_of
+    monkeypatch.setattr(programs, "digest_of", lambda program: traced.append(1) or digest_of(program))
+
+    def start(model):
+        traced.clear()
+        return TracedClaims(equations_of(model)).digest, bool(traced)
+
+    digest, _ = start(model)
+    assert start(model) == (digest, False)
+    assert start(dataclasses.replace(model, description="a user's copy")) == (digest, True)
+    (file,) = tmp_path.glob("*.claims")
+    file.write_text(file.read_text().replace('"r0"', '"dfe"'))
+    assert start(model) == (digest, True)
+    monkeypatch.setattr(outlines, "_sources", lambda: "edited")
+    assert [start(model), start(model)] == [(digest, True), (digest, False)]
+
+
+def test_recalled_claims_compile_to_the_same_program(tmp_path, monkeypatch):
+    monkeypatch.setenv("SWEEP_CACHE", str(tmp_path))
+    equations = equations_of(sweep.load_model("white_comiskey"))
+    fresh, recalled = TracedClaims(equations), TracedClaims(equations)
+    for one, other in zip(fresh.whens + fresh.thens, recalled.whens + recalled.thens, strict=True):
+        # Inside another trace, as when a kernel is compiled.
+        jax.eval_shape(lambda other=other: other.program and 0)
+        assert programs.digest_of(other.program) == one.outline.stored_digest
