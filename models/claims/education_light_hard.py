@@ -1,11 +1,12 @@
 """Memarbashi and Pourhosseini (2019), "Effect of educational programs on illicit drug epidemics"."""
 
-from collections.abc import Callable
-from typing import Any
-
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
 from sweep import Claim, compound_matrix, for_all_states
+from sweep._spec.found import Found
+from sweep._spec.record import Record
+from sweep._spec.types import RatesByName, Scalar, Truth
 
 from . import common
 from .common import agree, endemic_count, ours
@@ -23,25 +24,25 @@ FIGURE_1 = {
 }
 
 
-def educated(p: Any) -> Any:
+def educated(p: Record) -> Scalar:
     """s_e at the DFE."""
     return p.epsilon / (p.epsilon + p.mu)
 
 
-def hard_exit(p: Any) -> Any:
+def hard_exit(p: Record) -> Scalar:
     return p.nu2 + p.mu + p.alpha
 
 
-def r0_per_beta(p: Any) -> Any:
+def r0_per_beta(p: Record) -> Scalar:
     return p.theta * (1 + p.eta * p.nu1 / hard_exit(p)) * educated(p) / (p.nu1 + p.mu)
 
 
-def offset(p: Any) -> Any:
+def offset(p: Record) -> Scalar:
     """The fraction in the printed C and R0c."""
     return (p.alpha * p.nu1 - (p.mu + p.nu2) * (p.mu + p.nu1) - p.mu * p.alpha) / hard_exit(p)
 
 
-def printed_quadratic(p: Any) -> tuple[Any, Any, Any]:
+def printed_quadratic(p: Record) -> tuple[Scalar, Scalar, Scalar]:
     """Equation (3.4)."""
     q1, q2 = p.nu1 / hard_exit(p), p.mu / (p.epsilon + p.mu)
     q3, force = p.alpha * q1 / (p.epsilon + p.mu), p.beta * (1 + p.eta * q1)
@@ -53,14 +54,14 @@ def printed_quadratic(p: Any) -> tuple[Any, Any, Any]:
     )
 
 
-def above_fold(p: Any, found: Any) -> Any:
+def above_fold(p: Record, found: Found) -> Truth:
     """R0c < R0 < 1."""
     a, b, _ = printed_quadratic(p)
     r0c = (offset(p) - b**2 / (4 * abs(a) * p.mu)) / (p.nu1 + p.mu)
     return (r0c < found.r0) & (found.r0 < 1)
 
 
-def x2_below_x1(p: Any, found: Any) -> Any:
+def x2_below_x1(p: Record, found: Found) -> Truth:
     w1, w3, w4 = p.alpha * p.nu1 / (p.epsilon + p.mu), hard_exit(p), p.nu1
     w2 = -(w3 * (p.nu1 + p.mu * (1 + p.epsilon + p.nu1 + p.mu)) + p.epsilon * p.nu1 * (p.nu2 + p.mu))
     w2 /= p.mu * (p.epsilon + p.mu)
@@ -69,33 +70,33 @@ def x2_below_x1(p: Any, found: Any) -> Any:
 
 
 @for_all_states
-def bound_is_negative(y: Any, p: Any) -> Any:
+def bound_is_negative(y: Record, p: Record) -> Truth:
     hard = p.alpha + p.beta * p.eta * (p.theta * y.s_e + 4 * p.delta * (1 - y.r) + 2 * p.delta * y.h)
     losses = 2 * p.theta * p.beta * (y.l + p.eta * y.h) + p.beta * p.delta * (y.r + 2 * y.l) + p.mu
     return p.nu1 + 3 * p.beta * p.delta + y.h / y.l * hard < losses
 
 
-def lemma_4_3(p: Any, found: Any) -> Any:
+def lemma_4_3(p: Record, found: Found) -> Truth:
     return (p.epsilon > 3 * p.theta * p.beta) & (p.mu > p.theta * p.beta) & bound_is_negative(p, found)
 
 
-def theorem_4_5(p: Any, found: Any) -> Any:
+def theorem_4_5(p: Record, found: Found) -> Truth:
     dies_out = (found.n_endemic > 0) | (found.regime == "dfe")
     persists = (found.r0 <= 1) | (found.regime == "endemic")
     return dies_out & persists & common.dfe_or_upper_state(p, found)
 
 
-def relapse_outweighs(p: Any, found: Any) -> Any:
+def relapse_outweighs(p: Record, found: Found) -> Truth:
     c = p.nu1 / hard_exit(p)
     return p.delta * p.nu2 * c > p.theta * (p.nu1 + p.mu - educated(p) * p.alpha * c)
 
 
-def weight(y: Any, p: Any) -> Any:
+def weight(y: Record, p: Record) -> Float[Array, "6 6"]:
     return common.swapped_diagonal([1 / y.l] * 3 + [1 / y.h] * 3)
 
 
-def claims(rhs: Callable[..., Any]) -> list[Claim]:
-    def q_matrix(y: Any, p: Any) -> Any:
+def claims(rhs: RatesByName) -> list[Claim]:
+    def q_matrix(y: Record, p: Record) -> Float[Array, "n n"]:
         return compound_matrix(rhs, y, p, states=("s_ne", "s_e", "l", "h"), weight=weight)
 
     return [

@@ -1,48 +1,49 @@
 """Memarbashi and Pourhossieni (2019), "Global dynamic of a heroin epidemic model"."""
 
-from collections.abc import Callable
-from typing import Any
-
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
 from sweep import Claim, compound_matrix
+from sweep._spec.found import Found
+from sweep._spec.record import Record
+from sweep._spec.types import RatesByName, Scalar, Truth
 
 from . import common
 from .common import agree, endemic_count, ours
 
 
-def educated(p: Any) -> Any:
+def educated(p: Record) -> Scalar:
     """s_e at the DFE."""
     return p.epsilon * p.mu / ((p.epsilon + p.mu) * (p.theta + p.mu))
 
 
-def r0(p: Any) -> Any:
+def r0(p: Record) -> Scalar:
     return p.beta * educated(p) / (p.nu + p.mu)
 
 
-def quadratic(p: Any) -> tuple[Any, Any, Any]:
+def quadratic(p: Record) -> tuple[Scalar, Scalar, Scalar]:
     """Equation (3)."""
     w, exits = p.epsilon / (p.epsilon + p.mu), (p.delta2 + p.mu) * (p.nu + p.mu)
     b = p.beta * (p.delta1 * p.mu * (p.beta * w - p.theta - p.mu) - exits)
     return -(p.beta**2) * p.delta1 * p.mu, b, (p.theta + p.mu) * exits * (r0(p) - 1)
 
 
-def above_fold(p: Any, found: Any) -> Any:
+def above_fold(p: Record, found: Found) -> Truth:
     """R0c < R0 < 1 and B > 0."""
     b = quadratic(p)[1]
     r0c = 1 - b**2 / (4 * p.beta**2 * p.delta1 * p.mu * (p.mu + p.delta2) * (p.theta + p.mu) * (p.nu + p.mu))
     return (r0c < found.r0) & (found.r0 < 1) & (b > 0)
 
 
-def a1(p: Any) -> Any:
+def a1(p: Record) -> Scalar:
     return p.nu + p.mu
 
 
-def a2(p: Any) -> Any:
+def a2(p: Record) -> Scalar:
     return p.delta1 * p.nu * (2 * p.delta2 + p.mu + p.theta) / (p.delta2 + p.mu)
 
 
-def condition_4(p: Any, found: Any) -> Any:
+def condition_4(p: Record, found: Found) -> Truth:
     return (
         (p.mu + 2 * p.beta > p.nu + p.theta + p.delta2)
         & (p.mu + p.epsilon > 2 * p.beta + 2 * p.beta * p.delta1 + p.delta2 + p.theta)
@@ -50,8 +51,8 @@ def condition_4(p: Any, found: Any) -> Any:
     )
 
 
-def claims(rhs: Callable[..., Any]) -> list[Claim]:
-    def q_matrix(y: Any, p: Any) -> Any:
+def claims(rhs: RatesByName) -> list[Claim]:
+    def q_matrix(y: Record, p: Record) -> Float[Array, "n n"]:
         states = ("s_ne", "s_e", "m", "i")
         return compound_matrix(
             rhs, y, p, states=states, weight=lambda y, p: common.swapped_diagonal([1 / y.i] * 6)

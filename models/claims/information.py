@@ -1,13 +1,13 @@
 """Memarbashi and Sorouri (2020), section 2."""
 
-from typing import Any
-
 from sweep import Claim
+from sweep._spec.record import Record
+from sweep._spec.types import Scalar
 
 from . import common
 
 
-def printed_quadratic(p: Any) -> tuple[Any, Any, Any]:
+def printed_quadratic(p: Record) -> tuple[Scalar, Scalar, Scalar]:
     """Equation (2.5)."""
     leaving = p.nu + p.mu
     a = leaving * (-p.alpha_s - p.beta) + p.beta * (p.nu - p.d)

@@ -1,23 +1,26 @@
 """Memarbashi and Sorouri (2020), section 3."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from sweep import Claim, compound_matrix, for_all_states
+from sweep._spec.found import Found
+from sweep._spec.record import Record
+from sweep._spec.types import Count, RatesByName, Scalar, Truth
 
 from . import common
 from .common import endemic_count, ours
 
 
-def exit_rate(p: Any) -> Any:
+def exit_rate(p: Record) -> Scalar:
     return p.nu + p.mu + p.delta1
 
 
-def printed_cubic(p: Any) -> tuple[Any, ...]:
+def printed_cubic(p: Record) -> tuple[Scalar, ...]:
     """Equation (3.6)."""
     mu, beta, nu, alpha_s, alpha_l, k, d, delta1, delta2 = p
     b = -(mu + nu) * (alpha_s * k * delta2 + alpha_s * mu + (alpha_l + d + mu) * delta2)
@@ -28,33 +31,33 @@ def printed_cubic(p: Any) -> tuple[Any, ...]:
     return a, b, c, k * mu * (mu + d) * (beta - exit_rate(p))
 
 
-def cubic(p: Any) -> tuple[Any, ...]:
+def cubic(p: Record) -> tuple[Scalar, ...]:
     """With B and C corrected."""
     a, b, c, d = printed_cubic(p)
     return a, b - p.beta * p.d * p.mu, c - p.beta * p.d * p.k * (p.mu - p.nu), d
 
 
-def case_iii_count(cubic: tuple[Any, ...]) -> Any:
+def case_iii_count(cubic: tuple[Scalar, ...]) -> Count:
     a, b, c, _ = cubic
     return jnp.where(c >= 0, 1, 2 * ((b > 0) & (b**2 > 4 * a * c)))
 
 
-def printed_threshold(p: Any) -> Any:
+def printed_threshold(p: Record) -> Scalar:
     """The right side of (3.9)."""
     informing = (p.alpha_s + p.alpha_l / p.k + p.delta1) / (p.d + p.mu)
     return p.mu / p.delta1 * (informing + 1) + p.d * exit_rate(p) / (p.d + p.mu)
 
 
-def threshold(p: Any) -> Any:
+def threshold(p: Record) -> Scalar:
     return exit_rate(p) * (1 + p.mu / p.delta1 * (1 + (p.alpha_s + p.alpha_l / p.k) / (p.d + p.mu)))
 
 
-def information_raises_threshold(p: Any, found: Any) -> Any:
+def information_raises_threshold(p: Record, found: Found) -> Truth:
     slope = jax.grad(threshold)(p)
     return (slope.alpha_s > 0) & (slope.alpha_l > 0) & (slope.k < 0) & (slope.d < 0)
 
 
-def condition_3_11(p: Any, found: Any) -> Any:
+def condition_3_11(p: Record, found: Found) -> Truth:
     return (
         (p.alpha_s + p.nu + 2 * p.delta1 < p.d + p.mu)
         & (2 * p.delta1 + 2 * p.nu + p.alpha_s < 2 * p.d + p.mu)
@@ -63,15 +66,15 @@ def condition_3_11(p: Any, found: Any) -> Any:
     )
 
 
-def shrinks_in_either_norm(q: Any) -> Any:
+def shrinks_in_either_norm(q: Float[Array, "3 3"]) -> Truth:
     """The printed norm (3.10) has |z1| + |z2| where its proof uses |z1| + |z3|. Either will do."""
     # Directions on which no two terms of a norm tie, so that it has a derivative.
     z = np.array(
         [(z1, z2, z3) for z1 in (-0.9, -0.02, 0.02, 0.9) for z2 in (-1, -0.1, 0.1, 1) for z3 in (0.05, 0.5)]
     )
 
-    def shrinks(partner: int) -> Any:
-        def norm(z: Any) -> Any:
+    def shrinks(partner: int) -> Truth:
+        def norm(z: Float[Array, "direction 3"]) -> Float[Array, " direction"]:
             z1, z2, z3 = size = abs(z.T)
             alike = jnp.maximum(z1 + size[partner], z2 + z3)
             return jnp.where(z[:, 1] * z[:, 2] >= 0, alike, jnp.maximum(z1 + z3, z2))
@@ -81,12 +84,14 @@ def shrinks_in_either_norm(q: Any) -> Any:
     return shrinks(1) | shrinks(2)
 
 
-def claims(rhs: Callable[..., Any]) -> list[Claim]:
-    def contracts(y: Any, p: Any) -> Any:
+def claims(rhs: RatesByName) -> list[Claim]:
+    def contracts(y: Record, p: Record) -> Truth:
         q = compound_matrix(rhs, y, p, states=("s1", "u", "tau"), weight=lambda y, p: jnp.ones(3) / y.u)
         return shrinks_in_either_norm(q)
 
-    def counted_below_threshold(name: str, coefficients: Callable[[Any], Any], which: str) -> Claim:
+    def counted_below_threshold(
+        name: str, coefficients: Callable[[Record], Sequence[Scalar]], which: str
+    ) -> Claim:
         return Claim(
             name,
             common.below_threshold,

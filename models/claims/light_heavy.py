@@ -1,15 +1,16 @@
 """Battista (2009), section 3."""
 
-from typing import Any
-
 import jax.numpy as jnp
 
 from sweep import Claim
+from sweep._spec.found import Found
+from sweep._spec.record import Record
+from sweep._spec.types import Truth
 
 from .common import dfe_stable, ours
 
 
-def branch_leaves_backward(p: Any, found: Any) -> Any:
+def branch_leaves_backward(p: Record, found: Found) -> Truth:
     light_exit, heavy_exit = p.alpha1 + p.gamma1 + p.mu + p.delta1, p.gamma2 + p.mu + p.delta2
     z0 = p.alpha1 / heavy_exit
     c = (p.gamma1 + p.gamma2 * z0) / (p.mu + p.delta3 + p.eta)

@@ -1,11 +1,12 @@
 """Memarbashi and Ebadi (2022), "An epidemic model for drug addiction"."""
 
-from collections.abc import Callable
-from typing import Any
-
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
 from sweep import Claim, compound_matrix
+from sweep._spec.found import Found
+from sweep._spec.record import Record
+from sweep._spec.types import RatesByName, Scalar, Truth
 
 from . import common
 from .common import agree, endemic_count, ours
@@ -16,11 +17,11 @@ CASE_2 = (2e-4, 1e-3, 1e-3, 5e-4, 5e-5, 5e-5, 1e-4, 1e-4, 1e-4, 1e-4)
 CASE_3 = (1e-3, 3e-3, 1e-3, 3e-4, 3e-3, 2e-3, 2e-4, 1e-4, 1e-4, 1e-2)
 
 
-def exit_rate(p: Any) -> Any:
+def exit_rate(p: Record) -> Scalar:
     return p.mu + p.beta2 + p.p3 + p.p4
 
 
-def printed_cubic(p: Any) -> tuple[Any, ...]:
+def printed_cubic(p: Record) -> tuple[Scalar, ...]:
     """Equation (3.2)."""
     m2, a = p.mu + p.p2 + p.p6, p.p3 / (p.mu + p.p1 + p.p5)
     g = p.beta3 * (p.mu + p.p2) + p.beta1 * (p.mu + p.p6)
@@ -33,7 +34,7 @@ def printed_cubic(p: Any) -> tuple[Any, ...]:
     )
 
 
-def a2_below_a1(p: Any, found: Any) -> Any:
+def a2_below_a1(p: Record, found: Found) -> Truth:
     """Theorem 4.1's hypothesis, at the beta1 that gives R0 = 1."""
     beta1, m1 = exit_rate(p), p.mu + p.p1 + p.p5
     a1 = p.p1 * p.p3 * beta1 * (p.mu + p.p6) + m1 * p.beta3 * (p.beta2 * (p.mu + p.p2) + p.p6 * beta1)
@@ -43,7 +44,7 @@ def a2_below_a1(p: Any, found: Any) -> Any:
     return a2 < a1
 
 
-def lemma_5_2(p: Any, found: Any) -> Any:
+def lemma_5_2(p: Record, found: Found) -> Truth:
     return (
         (p.p2 < p.p1)
         & (p.p5 + p.beta3 < p.beta2 + p.p3)
@@ -53,23 +54,23 @@ def lemma_5_2(p: Any, found: Any) -> Any:
     )
 
 
-def case_1_or_2(p: Any, first: Any, second: Any) -> Any:
+def case_1_or_2(p: Record, first: Scalar | float, second: Scalar | float) -> Scalar:
     """Sends some points to each case, and each case to itself."""
     return jnp.where(p.beta2 < p.beta1 / 2, first, second)
 
 
-def relapse_outweighs(p: Any, found: Any) -> Any:
+def relapse_outweighs(p: Record, found: Found) -> Truth:
     a1, a2 = p.p3 / (p.mu + p.p1 + p.p5), p.p4 / (p.mu + p.p2 + p.p6)
     return p.beta3 > exit_rate(p) * (1 + p.mu * (1 + a1 + a2) / (p.beta2 + p.p5 * a1 + p.p6 * a2))
 
 
-def weight(y: Any, p: Any) -> Any:
+def weight(y: Record, p: Record) -> Float[Array, "6"]:
     """Inferred from the printed P' P^-1."""
     return jnp.array([1 / y.u, 1, 1, 1 / y.u, 1 / y.u, 1])
 
 
-def claims(rhs: Callable[..., Any]) -> list[Claim]:
-    def q_matrix(y: Any, p: Any) -> Any:
+def claims(rhs: RatesByName) -> list[Claim]:
+    def q_matrix(y: Record, p: Record) -> Float[Array, "n n"]:
         return compound_matrix(rhs, y, p, states=("s", "u", "tau", "q1"), weight=weight)
 
     return [

@@ -1,19 +1,19 @@
 """Battista (2009), section 2."""
 
-from typing import Any
-
 import jax.numpy as jnp
 
 from sweep import Claim
+from sweep._spec.record import Record
+from sweep._spec.types import Scalar
 
 from .common import agree, dfe_stable, has_stable_endemic, ours
 
 
-def exit_rate(p: Any) -> Any:
+def exit_rate(p: Record) -> Scalar:
     return p.p + p.mu + p.delta1
 
 
-def printed_root(p: Any) -> Any:
+def printed_root(p: Record) -> Scalar:
     """Equation (10), with the + sign."""
     h = p.beta1 * (p.p + p.mu + p.delta2 - p.beta3) + p.beta3 * (p.delta1 + p.mu)
     product = 4 * p.beta1 * p.beta3 * (p.mu + p.delta2) * (p.beta1 - exit_rate(p))

@@ -1,11 +1,11 @@
 """Parameters and states given as numbers or `DataArray`s, flattened for the engine and shaped back."""
 
 import math
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Hashable, Iterable, Mapping
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from .._spec.errors import InputError, as_table, require_known, with_declared_keys
 from .._spec.model import Model, scalar_names, with_defaults
@@ -32,19 +32,22 @@ class Batch:
         if clashes := sorted({*map(str, self.sizes), *map(str, self.coords)} & reserved):
             raise InputError(f"The result has its own {clashes[0]!r}. Rename that dimension or coordinate.")
 
-    def flat(self, value: Any) -> np.ndarray:
+    def flat(self, value: ArrayLike) -> np.ndarray:
         if not isinstance(value, xr.DataArray):
             return np.full(self.count, value, float)
         return np.asarray(value.variable.set_dims(self.sizes).values, float).ravel()
 
-    def shaped(self, values: np.ndarray, *dims: str) -> tuple[tuple[Any, ...], np.ndarray]:
+    def shaped(self, values: np.ndarray, *dims: str) -> tuple[tuple[Hashable, ...], np.ndarray]:
         return (*self.sizes, *dims), values.reshape((*self.sizes.values(), *values.shape[1:]))
 
 
-def split_parameters(model: Model, parameters: Any) -> tuple[dict[str, Any], dict[str, xr.DataArray]]:
+def split_parameters(
+    model: Model, parameters: object
+) -> tuple[dict[str, float | np.ndarray], dict[str, xr.DataArray]]:
     """Every parameter's fixed value, and those that vary. A list varies along a dimension of its name."""
-    given = as_table("parameters", {} if parameters is None else parameters)
-    given = with_declared_keys(given, model.parameters)
+    given = as_table(
+        "parameters", with_declared_keys({} if parameters is None else parameters, model.parameters)
+    )
     require_known("parameter", given, model.parameters)
     varied = {}
     for name in scalar_names(model):
@@ -62,6 +65,6 @@ def split_parameters(model: Model, parameters: Any) -> tuple[dict[str, Any], dic
     return with_defaults(model, given), varied
 
 
-def parameter_rows(model: Model, batch: Batch, values: Mapping[str, Any]) -> np.ndarray:
+def parameter_rows(model: Model, batch: Batch, values: Mapping[str, ArrayLike]) -> np.ndarray:
     names = scalar_names(model)
     return np.array([batch.flat(values[name]) for name in names]).reshape(len(names), batch.count)

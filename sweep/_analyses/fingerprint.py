@@ -2,11 +2,11 @@
 
 import json
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from .. import __version__
 from .._batch.devices import host_device
@@ -31,19 +31,19 @@ def fingerprint_of(equations: Equations) -> Fingerprint:
     )
 
 
-def changed_since(attributes: Mapping[str, Any], equations: Equations) -> list[str]:
+def changed_since(attributes: Mapping[str, str], equations: Equations) -> list[str]:
     """The functions whose values differ from those of the model behind a store with these attributes."""
     if "fingerprint" not in attributes:
         return []
     return changed_functions(Fingerprint(**json.loads(attributes["fingerprint"])), fingerprint_of(equations))
 
 
-def _sample(equations: Equations, column: Any) -> dict[str, Any]:
+def _sample(equations: Equations, column: Float[Array, " input"]) -> dict[str, Float[Array, " result"]]:
     model, values = equations.model, tuple(column[: len(equations.names)])
     shares, scales = equations.split(column[len(values) :]), equations.scales(values)
     parts = tuple(share * scale for share, scale in zip(shares, scales, strict=True))
     rates = zip(equations.shapes, equations.rates(0.0, parts, values), strict=True)
-    functions = {f"the rate of {name}": [rate] for name, rate in rates}
+    functions: dict[str, list[Array | np.ndarray]] = {f"the rate of {name}": [rate] for name, rate in rates}
     functions["domain"] = [*scales, equations.lowest]
     functions["prevalence"] = [equations.prevalence(parts, values)]
     if model.new_infections:

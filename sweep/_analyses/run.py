@@ -3,7 +3,7 @@
 import os
 from functools import cached_property, partial
 from threading import Event
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,9 +12,9 @@ from .._attractors.findings import Classification
 from .._batch.job import KEPT, Arrays, Compute, Constant, Variable
 from .._batch.runner import run_job
 from .._spec.experiment import ExperimentLike, Plan, load_plan
+from .._spec.found import FROM_TRAJECTORIES
 from .._spec.labels import is_decided
 from .check.evidence import endemic_count
-from .check.found import FROM_TRAJECTORIES
 from .check.on_grid import ClaimFlags, TracedClaims
 from .point_arrays import label_counts, point_results
 from .study_job import StudyJob
@@ -22,6 +22,8 @@ from .variables import EQUILIBRIUM_SLOTS, chosen_variables
 
 if TYPE_CHECKING:
     import xarray
+    from distributed import Client
+    from jax import Device
 
 _FLAGS = ("claim_applies", "claim_violated")
 _OF_CLAIMS = ("claim", *_FLAGS)
@@ -33,7 +35,7 @@ def run(
     *,
     device: str = "auto",
     shard: str | tuple[int, int] | None = None,
-    client: Any = None,
+    client: "Client | str | None" = None,
     overwrite: bool = False,
 ) -> "xarray.Dataset":
     """Find the regime at each of an experiment's points.
@@ -67,7 +69,7 @@ class RegimeJob(StudyJob):
         self.revised_from = tuple(name for name in FROM_TRAJECTORIES if name in variables)
         self._claims_digest = ""
 
-    def prepare(self, device: Any, cancel: Event) -> Compute:
+    def prepare(self, device: "Device", cancel: Event) -> Compute:
         engine = self.study.engine(device, cancel)
         return partial(
             self._compute, engine, ClaimFlags(engine, self._claims) if self.analysis["claims"] else None
@@ -78,7 +80,7 @@ class RegimeJob(StudyJob):
             self._claims_digest = self._claims.digest
         return self._claims_digest
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         self.revision()
         return {name: value for name, value in super().__getstate__().items() if name != "_claims"}
 

@@ -5,12 +5,12 @@ import json
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from .._batch.header import read_header
+from .._batch.metadata import Metadata
 from .._batch.status import damage_in, read_status
 from .._spec.errors import InputError, require_known, suggestion
 from .checked_store import CheckedStore
@@ -38,7 +38,7 @@ def open_store(path: str) -> xr.Dataset:
         raise InputError(f"{path} is not a store. Give the folder that `sweep run -o` wrote.") from None
 
 
-def recorded(dataset: xr.Dataset, name: str) -> dict[str, Any]:
+def recorded(dataset: xr.Dataset, name: str) -> Metadata:
     """An attribute that holds a JSON table; empty if it is absent."""
     try:
         return dict(json.loads(dataset.attrs.get(name, "{}")))

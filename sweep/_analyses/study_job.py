@@ -4,7 +4,6 @@ import json
 import re
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -22,7 +21,7 @@ from .variables import NOT_AXES
 
 class StudyJob(Job):
     # What is computed, as JSON values. Stores of different analyses never resume one another.
-    analysis: dict[str, Any]
+    analysis: dict[str, object]
     # Whether a model's own start is worked out anew at each point.
     follows_own_start = False
 
@@ -31,13 +30,14 @@ class StudyJob(Job):
         if not self.follows_own_start:
             self.study.warn_of_moving_start()
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "study"}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, study=Study(state["plan"], host_device()))
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state)
+        self.study = Study(self.plan, host_device())
 
-    def identity(self) -> dict[str, Any]:
+    def identity(self) -> dict[str, object]:
         return {"analysis": self.analysis, "experiment": self.plan.describe()}
 
     def fingerprint(self) -> Fingerprint:
@@ -121,7 +121,7 @@ class StudyJob(Job):
                 )
             taken.add(stored)
 
-    def _attributes(self) -> dict[str, Any]:
+    def _attributes(self) -> dict[str, object]:
         model, equations = self.plan.model, self.study.equations
         texts = {
             "parameter_labels": {

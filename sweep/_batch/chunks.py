@@ -3,7 +3,6 @@
 import math
 import re
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -80,7 +79,7 @@ def bytes_per_point(job: Job) -> int:
     )
 
 
-def as_shard(shard: Any) -> tuple[int, int]:
+def as_shard(shard: object) -> tuple[int, int]:
     """From `"I/N"` or `(I, N)`. None is the whole."""
     if shard is None:
         return 0, 1

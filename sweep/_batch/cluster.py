@@ -15,7 +15,7 @@ from concurrent import futures
 from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING
 
 from .. import __version__
 from .._spec.errors import InputError
@@ -28,17 +28,22 @@ from .progress import duration, say
 from .store import Memory, Store
 from .workers import POLL_SECONDS
 
+if TYPE_CHECKING:
+    from distributed import Client, Future
+
 # An adaptive cluster grows by the work that it is shown, so show it plenty.
 _LEAST_TASKS, _TASKS_PER_THREAD = 2048, 4
 # How long a cluster that does not ask for new workers itself is given to find one.
 _DESERTED_SECONDS = 300.0
 _CONNECT_SECONDS = 20
+# Each task, with its chunk unless it wrote that itself, or with its error.
+_Finished = queue.SimpleQueue[tuple["Future", tuple[Arrays, str] | BaseException | None]]
 
 
 @contextmanager
-def connected(client: Any) -> Iterator[Any]:
+def connected(client: "Client | str | None") -> Iterator["Client | None"]:
     """The caller's client, left open, or a new one for an address."""
-    if client is None or hasattr(client, "submit"):
+    if client is None or (not isinstance(client, str) and hasattr(client, "submit")):
         yield client
         return
     if not isinstance(client, str) or not client:
@@ -58,7 +63,7 @@ def connected(client: Any) -> Iterator[Any]:
         yield own
 
 
-def require_runnable(job: Job, client: Any, kind: str) -> None:
+def require_runnable(job: Job, client: "Client", kind: str) -> None:
     """Find what can be found before anything is written. Workers that join later check for themselves."""
     pack(job)
     if kind == "gpu":
@@ -66,16 +71,17 @@ def require_runnable(job: Job, client: Any, kind: str) -> None:
 
 
 def run_on_cluster(
-    sink: Store | Memory, indices: Sequence[int], client: Any, kind: str
+    sink: Store | Memory, indices: Sequence[int], client: "Client", kind: str
 ) -> Generator[int | None, None, None]:
     """Yields each chunk once it is written, and None while waiting. Closing it withdraws the tasks."""
     token, store = secrets.token_hex(8), sink if isinstance(sink, Store) else None
     # A task and not scattered data, so that Dask can make it again when a worker is lost.
     parcel = client.submit(bytes, pack((sink.job, sink.chunks, store, kind)), key=f"sweep-job-{token}")
     waiting = list(reversed(indices))
-    running: dict[Any, int] = {}
-    finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
-    workers = _Workers(client)
+    running: dict["Future", int] = {}
+    finished: _Finished = queue.SimpleQueue()
+    workers, loop = _Workers(client), client.loop
+    assert loop is not None
     try:
         while waiting or running:
             # Asked each time, since workers come and go.
@@ -86,7 +92,7 @@ def run_on_cluster(
                     _run_chunk, token, __version__, parcel, index, key=(f"sweep-{token}", index)
                 )
                 running[task] = index
-                client.loop.add_callback(_fetch, task, finished)
+                loop.add_callback(_fetch, task, finished)
             yield _collect(sink, running, finished)
         if store is not None:
             yield from store.await_chunks(indices)
@@ -98,7 +104,7 @@ def run_on_cluster(
 class _Workers:
     """Counts a cluster's threads, and speaks up when there are none."""
 
-    def __init__(self, client: Any) -> None:
+    def __init__(self, client: "Client") -> None:
         self._client, self._seen = client, False
         self._none_since: float | None = None
 
@@ -123,7 +129,7 @@ class _Workers:
         return 0
 
 
-async def _fetch(task: Any, finished: queue.SimpleQueue[Any]) -> None:
+async def _fetch(task: "Future", finished: _Finished) -> None:
     """On the client's loop. If a worker ends with a result unfetched, the fetch waits for another worker."""
     try:
         finished.put((task, await task))
@@ -131,7 +137,7 @@ async def _fetch(task: Any, finished: queue.SimpleQueue[Any]) -> None:
         finished.put((task, error))
 
 
-def _collect(sink: Store | Memory, running: dict[Any, int], finished: queue.SimpleQueue[Any]) -> int | None:
+def _collect(sink: Store | Memory, running: dict["Future", int], finished: _Finished) -> int | None:
     from distributed import KilledWorker
 
     try:
@@ -151,7 +157,7 @@ def _collect(sink: Store | Memory, running: dict[Any, int], finished: queue.Simp
     return index
 
 
-def pack(value: Any) -> bytes:
+def pack(value: object) -> bytes:
     """A pickle that carries the user's own modules with it, since workers may not see their files."""
     import cloudpickle
 

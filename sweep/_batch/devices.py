@@ -3,11 +3,14 @@
 import math
 import os
 from contextlib import suppress
-from typing import Any
+from typing import TYPE_CHECKING
 
 from .._spec.errors import InputError, require_known
 from . import cgroups
 from .progress import counted
+
+if TYPE_CHECKING:
+    from jax import Device
 
 KINDS = ("auto", "cpu", "gpu")
 _CPU_PAIRS = 2**17
@@ -16,7 +19,7 @@ _GPU_PAIRS = 2**22
 _GPU_BYTES_PER_PAIR = 4096
 
 
-def worker_devices(kind: str) -> list[Any]:
+def worker_devices(kind: str) -> list["Device"]:
     """A device for each worker. The cores share one."""
     import jax
 
@@ -52,7 +55,7 @@ def _no_gpu(failure: str) -> InputError:
     )
 
 
-def host_device() -> Any:
+def host_device() -> "Device | None":
     """For small checks, which should take no GPU's memory. None if JAX is confined to the GPUs."""
     import jax
 
@@ -75,7 +78,7 @@ def granted_cores() -> int:
     return max(1, min(limits))
 
 
-def pairs_at_once(device: Any) -> int:
+def pairs_at_once(device: "Device") -> int:
     """How much to hand a device in one call."""
     if device.platform == "cpu":
         return _CPU_PAIRS
@@ -84,10 +87,10 @@ def pairs_at_once(device: Any) -> int:
     return int(max(2**12, min(_GPU_PAIRS * _GPU_BYTES_PER_PAIR, free) // _GPU_BYTES_PER_PAIR))
 
 
-def device_name(device: Any) -> str:
+def device_name(device: "Device") -> str:
     return "cpu" if device.platform == "cpu" else f"gpu ({device.device_kind})"
 
 
-def describe_workers(devices: list[Any]) -> str:
+def describe_workers(devices: list["Device"]) -> str:
     several = len(set(devices)) > 1 or devices[0].platform != "cpu"
     return f"{device_name(devices[0])}, {counted(len(devices), 'device' if several else 'core')}"

@@ -4,7 +4,6 @@ import json
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from .._spec.errors import InputError
 from .chunks import Chunks
 from .job import Fingerprint, Job
 from .ledger import GROUP, Ledger
-from .metadata import ROOT, read_json, read_root
+from .metadata import ROOT, Metadata, read_json, read_root
 from .template import FORMAT
 
 _ABSENT = "absent"
@@ -20,7 +19,7 @@ _ABSENT = "absent"
 
 @dataclass(frozen=True)
 class Header:
-    attributes: dict[str, Any]
+    attributes: Metadata
     # The arrays' names, and the ledger's.
     members: frozenset[str]
     sizes: dict[str, int]
@@ -95,7 +94,7 @@ def _experiment_differences(header: Header, job: Job) -> list[str]:
     return differences
 
 
-def _differences(where: str, stored: Any, wanted: Any) -> Iterator[str]:
+def _differences(where: str, stored: object, wanted: object) -> Iterator[str]:
     if isinstance(stored, dict) and isinstance(wanted, dict):
         for key in stored | wanted:
             yield from _differences(
@@ -113,7 +112,7 @@ def _differences(where: str, stored: Any, wanted: Any) -> Iterator[str]:
         yield f"{where} is {_brief(stored)} there and {_brief(wanted)} here"
 
 
-def _brief(value: Any) -> str:
+def _brief(value: object) -> str:
     text = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
     return text if len(text) <= 70 else f"{text[:67]}..."
 

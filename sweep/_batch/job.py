@@ -4,11 +4,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from threading import Event
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .._spec.space import Space
+
+if TYPE_CHECKING:
+    from jax import Device
 
 Arrays = dict[str, np.ndarray]
 # From each varying quantity's values at N points to arrays of shape (*before, N, *after).
@@ -22,7 +25,7 @@ class Variable:
     """An array over `before`, the space's dimensions and `after`. Until written it reads as NaN, or 0."""
 
     dtype: str
-    attributes: Mapping[str, Any] = field(default_factory=dict)
+    attributes: Mapping[str, object] = field(default_factory=dict)
     before: tuple[str, ...] = ()
     after: tuple[str, ...] = ()
 
@@ -37,7 +40,7 @@ class Constant:
 
     dimensions: tuple[str, ...]
     values: np.ndarray
-    attributes: Mapping[str, Any] = field(default_factory=dict)
+    attributes: Mapping[str, object] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -47,7 +50,7 @@ class Layout:
     # The first marks a point as done, so it is written last.
     variables: dict[str, Variable]
     constants: dict[str, Constant]
-    attributes: dict[str, Any]
+    attributes: dict[str, object]
     # Variables and constants that are coordinates without being dimensions.
     coordinates: tuple[str, ...] = ()
     # Arrays over `before` and `after` alone, which `Job.conclude` fills once every chunk is done.
@@ -78,14 +81,14 @@ class Job(ABC):
     revised_from: tuple[str, ...] = ()
 
     @abstractmethod
-    def identity(self) -> dict[str, Any]:
+    def identity(self) -> dict[str, object]:
         """JSON values, each kept as text in an attribute. A store whose own differ is not resumed."""
 
     @abstractmethod
     def fingerprint(self) -> Fingerprint: ...
 
     @abstractmethod
-    def prepare(self, device: Any, cancel: Event) -> Compute:
+    def prepare(self, device: "Device", cancel: Event) -> Compute:
         """Called once per device. Several threads then call the result, on a bounded number of points.
 
         It returns every variable of the layout. Other arrays, points first, go to `tally` alone.

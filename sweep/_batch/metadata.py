@@ -15,6 +15,7 @@ ZSTD_LEVEL = 1
 ROOT = "zarr.json"
 # A spare copy of the root, from which a torn one is mended.
 SPARE = f"{GROUP}/root.json"
+# As json reads it.
 Metadata = dict[str, Any]
 
 
@@ -23,7 +24,7 @@ def array_metadata(
     block: tuple[int, ...],
     dtype: np.dtype,
     dimensions: tuple[str, ...],
-    attributes: Mapping[str, Any],
+    attributes: Mapping[str, object],
     blank: float = 0,
 ) -> Metadata:
     if dtype.kind == "O":
@@ -47,7 +48,7 @@ def array_metadata(
     }
 
 
-def group_metadata(attributes: Mapping[str, Any], members: Mapping[str, Metadata]) -> Metadata:
+def group_metadata(attributes: Mapping[str, object], members: Mapping[str, Metadata]) -> Metadata:
     listing = {"kind": "inline", "must_understand": False, "metadata": dict(sorted(members.items()))}
     return {
         "attributes": dict(attributes),
@@ -61,15 +62,15 @@ def members_of(root: Metadata) -> dict[str, Metadata]:
     return dict(root["consolidated_metadata"]["metadata"])
 
 
-def read_json(file: Path) -> Any:
+def read_json(file: Path) -> Metadata | None:
     """None if it is missing or torn."""
     with suppress(FileNotFoundError, NotADirectoryError, ValueError, RecursionError):
         return json.loads(file.read_bytes())
     return None
 
 
-def read_root(path: Path) -> Any:
-    return read_json(path / ROOT) or read_json(path / SPARE)
+def read_root(path: Path) -> Metadata:
+    return read_json(path / ROOT) or read_json(path / SPARE) or {}
 
 
 def write_metadata(path: Path, root: Metadata, members: list[str]) -> None:

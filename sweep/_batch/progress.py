@@ -4,7 +4,10 @@ import shutil
 import sys
 import time
 from contextlib import suppress
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 _FIRST_LINE_SECONDS, _LONGEST_GAP_SECONDS = 5.0, 60.0
 _LEAST_LANDINGS = 3
@@ -36,7 +39,7 @@ def duration(seconds: float) -> str:
     return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
 
 
-def _bar(pairs: int) -> Any:
+def _bar(pairs: int) -> "tqdm | None":
     from tqdm import tqdm
 
     # Left to itself, tqdm draws nothing on a terminal that reports a size of 0.

@@ -6,7 +6,7 @@ import threading
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing, contextmanager
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 from .._spec.errors import InputError, require_known
 from .chunks import as_shard, bytes_per_point
@@ -19,6 +19,9 @@ from .room import require_disk
 from .store import Memory, Revision, Store, explaining_a_full_disk
 from .summary import describe
 from .workers import Crew
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 Work = Generator[int | None, None, None]
 HOW_TO_GO_ON = "Run the same command again, without --overwrite, to go on."
@@ -34,7 +37,7 @@ def run_job(
     *,
     device: str = "auto",
     shard: str | tuple[int, int] | None = None,
-    client: Any = None,
+    client: "Client | str | None" = None,
     overwrite: bool = False,
 ) -> Store | Memory:
     first, stride = as_shard(shard)
@@ -60,7 +63,7 @@ def run_job(
     return sink
 
 
-def _require_compatible(store: Any, shard: Any, overwrite: bool) -> None:
+def _require_compatible(store: object, shard: object, overwrite: bool) -> None:
     if shard is not None and store is None:
         raise InputError("A shard fills part of a store, so it needs one. Pass store=.")
     if shard is not None and overwrite:
@@ -69,7 +72,7 @@ def _require_compatible(store: Any, shard: Any, overwrite: bool) -> None:
         )
 
 
-def _choose_workers(job: Job, cluster: Any, kind: str) -> tuple[Callable[..., Work], str, str]:
+def _choose_workers(job: Job, cluster: "Client | None", kind: str) -> tuple[Callable[..., Work], str, str]:
     """What runs the chunks, its name for the store, and a description for the log."""
     if cluster is None:
         devices = worker_devices(kind)

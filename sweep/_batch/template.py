@@ -5,7 +5,6 @@ from dataclasses import asdict
 from functools import cache
 from importlib import metadata
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -25,7 +24,7 @@ def _libraries() -> dict[str, str]:
     return {name: metadata.version(name) for name in ("jax", "diffrax", "numpy", "zarr")}
 
 
-def attributes_of(job: Job, device: str) -> dict[str, Any]:
+def attributes_of(job: Job, device: str) -> dict[str, object]:
     texts = job.identity() | {
         "fingerprint": asdict(job.fingerprint()),
         "versions": {"sweep": __version__} | _libraries(),
@@ -78,7 +77,7 @@ def chunk_key(name: str, position: tuple[int, ...]) -> str:
     return f"{name}/{'.'.join(['c', *map(str, position)])}"
 
 
-def encode(values: np.ndarray, block: tuple[int, ...], blank: Any) -> bytes:
+def encode(values: np.ndarray, block: tuple[int, ...], blank: float | str) -> bytes:
     """A chunk's file. Made here and not by zarr, so that its checksum is known before it is written."""
     from numcodecs import VLenUTF8, Zstd
 

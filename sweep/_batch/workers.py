@@ -6,12 +6,15 @@ import threading
 import time
 from collections.abc import Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import TYPE_CHECKING
 
 from .devices import device_name, pairs_at_once
 from .job import Arrays, Job
 from .pieces import compute_chunks
 from .store import Memory, Store
+
+if TYPE_CHECKING:
+    from jax import Device
 
 POLL_SECONDS = 0.1
 # A worker that is compiling cannot be interrupted, and has nothing to lose.
@@ -25,7 +28,7 @@ _GROWTH = 4
 class Crew:
     """A worker for each entry of `devices`, good for one run."""
 
-    def __init__(self, job: Job, devices: list[Any]) -> None:
+    def __init__(self, job: Job, devices: list["Device"]) -> None:
         self._devices, self._cancel, self._lock = devices, threading.Event(), threading.Lock()
         self._computes = {device: job.prepare(device, self._cancel) for device in dict.fromkeys(devices)}
         self._news: queue.SimpleQueue[int | BaseException] = queue.SimpleQueue()
@@ -63,7 +66,7 @@ class Crew:
             thread.join(max(0, deadline - time.monotonic()))
         self._writers.shutdown(wait=True)
 
-    def _work(self, sink: Store | Memory, device: Any) -> None:
+    def _work(self, sink: Store | Memory, device: "Device") -> None:
         compute, writing = self._computes[device], None
         try:
             pairs, wanted = pairs_at_once(device), 1

@@ -10,7 +10,7 @@ import sys
 from collections.abc import Sequence
 from contextlib import suppress
 from importlib import import_module
-from typing import Any
+from types import ModuleType
 
 from .. import __version__
 from .._hook import when_imported
@@ -65,12 +65,12 @@ def _may_use_a_gpu(name: str, arguments: argparse.Namespace) -> bool:
     return getattr(arguments, "device", "auto" if name == "check" else "cpu") != "cpu"
 
 
-def _keep_to_the_cpu(jax: Any) -> None:
+def _keep_to_the_cpu(jax: ModuleType) -> None:
     # Starting CUDA takes seconds and some of the GPU's memory, and fails where the GPU is busy.
     jax.config.update("jax_platforms", "cpu")
 
 
-def _compute_in_the_calling_thread(jax: Any) -> None:
+def _compute_in_the_calling_thread(jax: ModuleType) -> None:
     # Each worker waits for its kernel anyway, and handing it to another thread only adds delay.
     with suppress(AttributeError):
         jax.config.update("jax_cpu_enable_async_dispatch", False)

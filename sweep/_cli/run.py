@@ -7,7 +7,7 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TypedDict
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -38,7 +38,14 @@ def add_batch_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--overwrite", action="store_true", help="replace the store, if sweep wrote it")
 
 
-def batch_options(arguments: argparse.Namespace) -> dict[str, Any]:
+class BatchOptions(TypedDict):
+    device: str
+    shard: str | None
+    client: str | None
+    overwrite: bool
+
+
+def batch_options(arguments: argparse.Namespace) -> BatchOptions:
     return {
         "device": arguments.device,
         "shard": arguments.shard,

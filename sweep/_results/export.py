@@ -4,10 +4,9 @@ import itertools
 import json
 import os
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -65,7 +64,7 @@ def write_netcdf(dataset: xr.Dataset, path: str | os.PathLike[str]) -> None:
             _append(draft, plain, name, dataset[name].encoding.get("preferred_chunks", {}))
 
 
-def _append(path: Path, dataset: xr.Dataset, name: str, stored_chunks: Mapping[Any, int]) -> None:
+def _append(path: Path, dataset: xr.Dataset, name: str, stored_chunks: Mapping[Hashable, int]) -> None:
     """A piece at a time, since xarray would load the whole variable."""
     import h5netcdf
 
@@ -102,7 +101,7 @@ def _append(path: Path, dataset: xr.Dataset, name: str, stored_chunks: Mapping[A
             target[piece] = array.variable[piece].values.astype(target.dtype, copy=False)
 
 
-def _netcdf_attributes(attributes: Mapping[Any, Any]) -> dict[Any, Any]:
+def _netcdf_attributes(attributes: Mapping[Hashable, object]) -> dict[Hashable, object]:
     """netCDF has no booleans, tables or nulls."""
     plain = {name: int(value) if isinstance(value, bool) else value for name, value in attributes.items()}
     return {
@@ -144,7 +143,7 @@ def _rows(table: xr.Dataset, dims: list[str]) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def _as_text(cell: Any) -> Any:
+def _as_text(cell: object) -> object:
     """A leading apostrophe stops a spreadsheet from running the cell as a formula."""
     is_live = isinstance(cell, str) and _FORMULA.match(cell) and not _SIGNED_NUMBER.fullmatch(cell)
     return f"'{cell}" if is_live else cell

@@ -8,7 +8,6 @@ import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import jax
 
@@ -48,12 +47,12 @@ def is_library_file(path: str) -> bool:
     return path.startswith(_LIBRARIES) or "site-packages" in path or "dist-packages" in path
 
 
-def locate(function: Callable[..., Any], name: str | None = None) -> str:
+def locate(function: Callable[..., object], name: str | None = None) -> str:
     """The line of `function` that quotes `name`, or else its last `return`, or else its first."""
     return _line_of(function, ([rf"[\"']{re.escape(str(name))}[\"']"] if name else []) + [r"\breturn\b"])
 
 
-def _line_of(function: Callable[..., Any], patterns: list[str]) -> str:
+def _line_of(function: Callable[..., object], patterns: list[str]) -> str:
     function = inspect.unwrap(getattr(function, "func", function))
     code = getattr(function, "__code__", None)
     if code is None:
@@ -67,7 +66,7 @@ def _line_of(function: Callable[..., Any], patterns: list[str]) -> str:
     return _place(code.co_filename, first + offset, lines[offset])
 
 
-def refuse(function: Callable[..., Any], problem: str, name: str | None = None) -> InputError:
+def refuse(function: Callable[..., object], problem: str, name: str | None = None) -> InputError:
     return _ModelError(f"{locate(function, name)}\n{problem}")
 
 
@@ -77,7 +76,7 @@ def refuse_line(file: str, line: int, problem: str) -> InputError:
 
 
 @contextmanager
-def blaming(function: Callable[..., Any] | Path) -> Iterator[None]:
+def blaming(function: Callable[..., object] | Path) -> Iterator[None]:
     """Turn whatever the user's function or file raises into an `InputError` that names their line."""
     try:
         yield
@@ -95,7 +94,7 @@ def blaming(function: Callable[..., Any] | Path) -> Iterator[None]:
         raise _ModelError(f"{place}\n{_explain(error)}") from error
 
 
-def require_arguments(function: Callable[..., Any], role: str, arguments: str) -> None:
+def require_arguments(function: Callable[..., object], role: str, arguments: str) -> None:
     try:
         names = list(inspect.signature(function).bind(*arguments.split()).arguments)
     except ValueError:

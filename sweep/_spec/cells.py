@@ -8,14 +8,13 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
-from typing import Any
 
 from .errors import InputError
 from .limits import require_within
 from .numerals import marks_that_read
 from .text import decode, read_bytes
 
-Row = tuple[int, list[Any]]
+Row = tuple[int, list[object]]
 _DELIMITERS = ",;\t| "
 _PREAMBLE = 200
 
@@ -56,7 +55,9 @@ def _after_row_numbers(cells: Cells) -> str | None:
     if len(cells.header) > 1 or len(cells.rows) < 2 or all(_is_plain(row[0]) for _, row in cells.rows):
         return None
     for mark in ", ":
-        if all(row[0].startswith(f"{number}{mark}") for number, (_, row) in enumerate(cells.rows, start=1)):
+        if all(
+            str(row[0]).startswith(f"{number}{mark}") for number, (_, row) in enumerate(cells.rows, start=1)
+        ):
             return mark
     return None
 
@@ -94,7 +95,7 @@ def _sheets(data: bytes, path: Path) -> list[list[Row]]:
         ) from None
 
 
-def _header_score(cells: list[Any], is_name: Callable[[str], bool]) -> int:
+def _header_score(cells: list[object], is_name: Callable[[str], bool]) -> int:
     return sum(is_name(str(cell)) for cell in cells)
 
 
@@ -108,15 +109,15 @@ def _header_at(rows: list[Row], is_name: Callable[[str], bool]) -> int:
     return max(range(min(len(rows), _PREAMBLE)), key=rank)
 
 
-def _is_number(cell: Any) -> bool:
+def _is_number(cell: object) -> bool:
     return _is_plain(cell) or bool(marks_that_read(cell))
 
 
-def _is_plain(cell: Any) -> bool:
+def _is_plain(cell: object) -> bool:
     return re.fullmatch(r"[-+]?\d*[.,]?\d+([eE][-+]?\d+)?", str(cell)) is not None
 
 
-def _has_number(cells: list[Any]) -> bool:
+def _has_number(cells: list[object]) -> bool:
     return any(map(_is_number, cells))
 
 

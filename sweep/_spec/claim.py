@@ -2,14 +2,20 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
+from jax.typing import ArrayLike
 
 from .errors import InputError, require_known
 from .labels import Regime
+from .record import Record
+from .types import Truth
 
-Predicate = Callable[[Any, Any], Any]
+if TYPE_CHECKING:
+    from .found import Found
+
+Predicate = Callable[[Record, "Found"], ArrayLike]
 
 CONCLUSIONS: dict[str, Predicate] = {
     "dfe_globally_stable": lambda p, found: (found.regime == Regime.dfe.name) & found.dfe_stable,
@@ -40,7 +46,7 @@ class Claim:
     then: Predicate | str | None = None
     _: KW_ONLY
     iff: bool = False
-    at: Callable[[Any], Mapping[str, Any]] | None = None
+    at: Callable[[Record], Mapping[str, ArrayLike]] | None = None
     description: str = ""
     source: str = ""
 
@@ -62,10 +68,10 @@ def conclusion_of(claim: Claim) -> Predicate:
     return claim.then if callable(claim.then) else CONCLUSIONS[str(claim.then)]
 
 
-def for_all_states(holds: Callable[[Any, Any], Any]) -> Predicate:
+def for_all_states(holds: Callable[[Record, Record], ArrayLike]) -> Predicate:
     """A hypothesis or conclusion that is true where `holds(y, p)` is true all over the domain's interior."""
 
-    def predicate(p: Any, found: Any) -> Any:
+    def predicate(p: Record, found: "Found") -> Truth:
         return found._all_of(jax.vmap(lambda y: holds(y, p))(found._states))
 
     return predicate

@@ -9,27 +9,30 @@ import secrets
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.interpreters.partial_eval import dce_jaxpr
+from jaxtyping import Array, Float, Shaped
+from numpy.typing import ArrayLike
 
 from .backends import start_jax
 from .blame import blaming, locate, refuse
-from .domain import Box, Simplex, WeightedSimplex
+from .domain import Box, Simplex, Value, WeightedSimplex
 from .errors import InputError, suggestion, with_declared_keys
 from .indices import require_indices_within
 from .model import Model, scalar_names, state_shapes
 from .record import Record
 from .traced import calls_python, constants_of, digest_of, steps_of
+from .types import Scalar
 
-Parts = tuple[Any, ...]
+Parts = tuple[Array, ...]
 
 
 class Equations:
-    def __init__(self, model: Model, fixed: Mapping[str, Any]) -> None:
+    def __init__(self, model: Model, fixed: Mapping[str, ArrayLike]) -> None:
         start_jax()
         self.model = model
         self.names = scalar_names(model)
@@ -46,23 +49,23 @@ class Equations:
         with jax.enable_x64(True):
             self._inspect()
 
-    def y(self, parts: Sequence[Any]) -> Record:
+    def y(self, parts: Sequence[Array]) -> Record:
         return Record("state", self.shapes, parts)
 
-    def p(self, values: Sequence[Any]) -> Record:
+    def p(self, values: Sequence[Array]) -> Record:
         dtype = values[0].dtype if len(values) else None
         merged = dict(zip(self.names, values, strict=True))
         merged |= {name: jnp.asarray(array, dtype) for name, array in self._arrays.items()}
         return Record("parameter", self.model.parameters, (merged[name] for name in self.model.parameters))
 
-    def split(self, state: Any) -> Parts:
+    def split(self, state: Float[Array, "state ..."]) -> Parts:
         """From an array whose first axis runs over `labels`."""
         return tuple(
             state[rows[0] : rows[-1] + 1] if self.shapes[name] else state[rows[0]]
             for name, rows in self.rows.items()
         )
 
-    def rates(self, t: Any, parts: Parts, values: Parts) -> Parts:
+    def rates(self, t: ArrayLike, parts: Parts, values: Parts) -> Parts:
         return self._per_state(self.model.rhs, (t, self.y(parts), self.p(values)), list(self.shapes), True)
 
     def new_infections(self, parts: Parts, values: Parts) -> Parts:
@@ -74,17 +77,17 @@ class Equations:
         assert self.model.dfe is not None
         return self._per_state(self.model.dfe, (self.p(values),), list(self.shapes), False)
 
-    def given_r0(self, values: Parts) -> Any:
+    def given_r0(self, values: Parts) -> Scalar:
         assert self.model.r0 is not None
         return one_value(self.model.r0, self.p(values))
 
-    def prevalence(self, parts: Parts, values: Parts) -> Any:
+    def prevalence(self, parts: Parts, values: Parts) -> Scalar:
         y = self.y(parts)
         if self.model.prevalence is None:
-            return sum(jnp.sum(y[name]) for name in self.model.infected)
+            return cast(Array, sum(jnp.sum(y[name]) for name in self.model.infected))
         return one_value(self.model.prevalence, y, self.p(values))
 
-    def jumps(self, values: Parts) -> Any:
+    def jumps(self, values: Parts) -> Float[Array, " jump"]:
         """The times at which the equations jump, in any order."""
         if self.model.jumps is None:
             return jnp.zeros(0)
@@ -106,7 +109,8 @@ class Equations:
                         f"but the state has shape {self.shapes[name]}. Make them agree."
                     )
                 scale[name] = size
-        return tuple(scale[name] for name in self.shapes)
+        # A constant size stays a number or a NumPy array, which serves as well.
+        return cast(Parts, tuple(scale[name] for name in self.shapes))
 
     @cached_property
     def simplices(self) -> list[np.ndarray]:
@@ -131,17 +135,21 @@ class Equations:
         return lowest
 
     @property
-    def _values(self) -> Parts:
+    def _values(self) -> tuple[jax.ShapeDtypeStruct, ...]:
         return (jax.ShapeDtypeStruct((), np.float64),) * len(self.names)
 
-    def _total(self, simplex: Simplex, values: Parts) -> Any:
+    def _total(self, simplex: Simplex, values: Parts) -> Array | Value:
         if not callable(simplex.total):
             return simplex.total
         with blaming(simplex.total):
             return jnp.asarray(simplex.total(self.p(values)))
 
     def _per_state(
-        self, function: Callable[..., Any], arguments: Parts, names: Sequence[str], complete: bool
+        self,
+        function: Callable[..., object],
+        arguments: Sequence[object],
+        names: Sequence[str],
+        complete: bool,
     ) -> Parts:
         with blaming(function):
             result = function(*arguments)
@@ -158,9 +166,11 @@ class Equations:
             )
         return tuple(self._shaped(function, name, given.get(name, 0.0)) for name in self.shapes)
 
-    def _by_position(self, function: Callable[..., Any], result: Any, names: Sequence[str]) -> dict[str, Any]:
+    def _by_position(
+        self, function: Callable[..., object], result: object, names: Sequence[str]
+    ) -> dict[str, object]:
         if hasattr(result, "shape"):
-            flat = jnp.ravel(result)
+            flat = jnp.ravel(cast(Array, result))
             for order in (names, list(self.shapes)):
                 ends = np.cumsum([len(self.rows[name]) for name in order])
                 if flat.size == ends[-1]:
@@ -175,7 +185,7 @@ class Equations:
             f"It must return a value for each of {', '.join(names)}: a dict, or a tuple in that order.",
         )
 
-    def _shaped(self, function: Callable[..., Any], name: str, value: Any) -> Any:
+    def _shaped(self, function: Callable[..., object], name: str, value: object) -> Array:
         with blaming(function):
             array = jnp.asarray(value)
         shape = self.shapes[name]
@@ -185,7 +195,7 @@ class Equations:
             return jnp.broadcast_to(array, shape)
         raise refuse(function, f"It returns shape {array.shape} for {name!r}, whose shape is {shape}.", name)
 
-    def _everything(self, t: Any, parts: Parts, values: Parts) -> list[Any]:
+    def _everything(self, t: ArrayLike, parts: Parts, values: Parts) -> list[object]:
         model = self.model
         return [
             self.rates(t, parts, values),
@@ -222,8 +232,8 @@ class Equations:
             digest.update(secrets.token_bytes(16))
         self.digest = digest.hexdigest()
 
-    def _derivatives_digest(self, parts: Parts) -> str:
-        def derivatives(*point: Any) -> Any:
+    def _derivatives_digest(self, parts: tuple[jax.ShapeDtypeStruct, ...]) -> str:
+        def derivatives(*point: object) -> object:
             return jax.jvp(self._everything, point, point)
 
         try:
@@ -240,7 +250,7 @@ class Equations:
             )
 
 
-def one_value(function: Callable[..., Any], *arguments: Any) -> Any:
+def one_value(function: Callable[..., object], *arguments: object) -> Shaped[Array, ""]:
     with blaming(function):
         value = jnp.asarray(function(*arguments))
     if value.size != 1:

@@ -5,7 +5,9 @@ import math
 import unicodedata
 from collections.abc import Collection, Iterable, Mapping
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypeVar
+
+Given = TypeVar("Given")
 
 
 class InputError(ValueError):
@@ -26,7 +28,7 @@ def spellings(name: str, declared: Iterable[str]) -> list[str]:
     return [other for other in declared if unicodedata.normalize("NFKC", other) == folded]
 
 
-def as_declared(name: Any, declared: Collection[str]) -> Any:
+def as_declared(name: Given, declared: Collection[str]) -> Given | str:
     """The model's own spelling of `name`, if it has just one."""
     if not isinstance(name, str) or name in declared:
         return name
@@ -34,14 +36,14 @@ def as_declared(name: Any, declared: Collection[str]) -> Any:
     return alike[0] if len(alike) == 1 else name
 
 
-def with_declared_keys(table: Any, declared: Collection[str]) -> Any:
+def with_declared_keys(table: Given, declared: Collection[str]) -> Given | dict[str, object]:
     if not isinstance(table, Mapping):
         return table
     renamed = {as_declared(name, declared): value for name, value in table.items()}
     return renamed if len(renamed) == len(table) else table
 
 
-def require_known(kind: str, names: Iterable[Any], valid: Iterable[str]) -> None:
+def require_known(kind: str, names: Iterable[object], valid: Iterable[str]) -> None:
     choices = list(valid)
     for name in names:
         if name not in choices:
@@ -49,7 +51,7 @@ def require_known(kind: str, names: Iterable[Any], valid: Iterable[str]) -> None
 
 
 def as_table(
-    what: str, value: Any, keys: Iterable[str] | None = None, required: Iterable[str] = ()
+    what: str, value: object, keys: Iterable[str] | None = None, required: Iterable[str] = ()
 ) -> dict[str, Any]:
     if not isinstance(value, Mapping):
         raise InputError(f"{what} must be a table of names and values, not {_brief(value)}.")
@@ -61,21 +63,25 @@ def as_table(
     return dict(value)
 
 
-def as_number(what: str, value: Any) -> float:
-    number = value.item() if getattr(value, "shape", None) == () else value
+def as_number(what: str, value: object) -> float:
+    number = value.item() if getattr(value, "shape", None) == () and hasattr(value, "item") else value
     if isinstance(number, bool) or not isinstance(number, Real) or not _is_finite(number):
         raise InputError(f"{what} must be a finite number, not {_brief(value)}.")
     return float(number)
 
 
-def as_count(what: str, value: Any, least: int = 1) -> int:
-    whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
-    if isinstance(value, bool) or not whole or value < least:
+def as_count(what: str, value: object, least: int = 1) -> int:
+    whole = (
+        int(value)
+        if isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+        else None
+    )
+    if isinstance(value, bool) or whole is None or whole < least:
         raise InputError(f"{what} must be a whole number of at least {least}, not {_brief(value)}.")
-    return int(value)
+    return whole
 
 
-def as_names(what: str, value: Any) -> tuple[str, ...]:
+def as_names(what: str, value: object) -> tuple[str, ...]:
     """A lone string counts as one name, since `("i")` is an easy slip for `("i",)`."""
     names = tuple(value) if isinstance(value, Iterable) and not isinstance(value, str) else (value,)
     if not all(isinstance(name, str) and name for name in names):
@@ -93,6 +99,6 @@ def _is_finite(number: Real) -> bool:
         return False
 
 
-def _brief(value: Any) -> str:
+def _brief(value: object) -> str:
     text = repr(value)
     return text if len(text) <= 80 else f"{text[:77]}..."

@@ -6,9 +6,10 @@ import tomllib
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .errors import InputError, as_names, as_table, require_known, suggestion, with_declared_keys
 from .limits import require_within
@@ -21,6 +22,9 @@ from .starts import Starts, as_starts
 from .table import read_table, table_from_columns
 from .text import decode, read_bytes
 
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
 _KEYS = ("model", "parameters", "grid", "sample", "table", "starts", "solver", "store")
 _DEEPEST = 32
 
@@ -30,7 +34,7 @@ class Plan:
     """An experiment with everything loaded, checked and filled in."""
 
     model: Model
-    fixed: dict[str, Any]
+    fixed: dict[str, float | np.ndarray]
     space: Space
     starts: Starts
     solver: Solver
@@ -44,7 +48,7 @@ class Plan:
     def rows(self, varied: Mapping[str, np.ndarray]) -> np.ndarray:
         return as_rows(self.model, self.fixed, varied)
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> dict[str, object]:
         varied = [*self.space.ranges, self.via]
         return {
             "model": self.model.name,
@@ -75,14 +79,14 @@ class Experiment:
     def __init__(
         self,
         model: Model | str | os.PathLike[str],
-        grid: Mapping[str, Any] | None = None,
-        parameters: Mapping[str, Any] | None = None,
-        starts: int | Sequence[Mapping[str, Any]] | Mapping[str, Any] = 16,
+        grid: Mapping[str, object] | None = None,
+        parameters: Mapping[str, ArrayLike] | None = None,
+        starts: int | Sequence[Mapping[str, ArrayLike]] | Mapping[str, object] = 16,
         *,
-        sample: Mapping[str, Any] | None = None,
-        table: Any = None,
-        solver: Mapping[str, Any] | None = None,
-        store: Mapping[str, Any] | None = None,
+        sample: Mapping[str, object] | None = None,
+        table: "str | os.PathLike[str] | Mapping[str, object] | DataFrame | None" = None,
+        solver: Mapping[str, str | float] | None = None,
+        store: Mapping[str, Sequence[str]] | None = None,
     ) -> None:
         given = (model, parameters, grid, sample, table, starts, solver, store)
         self._plan = _plan(
@@ -118,8 +122,8 @@ def load_plan(experiment: ExperimentLike) -> Plan:
     return _plan(as_table(str(path), settings, _KEYS, ("model",)), path.parent)
 
 
-def _is_too_deep(settings: dict[str, Any]) -> bool:
-    level: list[Any] = [settings]
+def _is_too_deep(settings: dict[str, object]) -> bool:
+    level: list[dict[str, object] | list[object]] = [settings]
     for _ in range(_DEEPEST):
         inside = (item.values() if isinstance(item, dict) else item for item in level)
         level = [item for items in inside for item in items if isinstance(item, dict | list)]
@@ -194,7 +198,7 @@ def _space(settings: dict[str, Any], model: Model, folder: Path, starts: int) ->
     return Table(_columns(settings["table"], model, folder) if kinds else {})
 
 
-def _columns(table: Any, model: Model, folder: Path) -> dict[str, np.ndarray]:
+def _columns(table: object, model: Model, folder: Path) -> dict[str, np.ndarray]:
     if isinstance(table, str | os.PathLike):
         table = {"path": table}
     if isinstance(table, Mapping) and isinstance(table.get("path"), str | os.PathLike):
@@ -204,7 +208,7 @@ def _columns(table: Any, model: Model, folder: Path) -> dict[str, np.ndarray]:
         return read_table(path, scalar_names(model), file.get("encoding") and str(file["encoding"]))
     if not hasattr(table, "keys"):
         raise InputError(f"table must be a file's name or a table of columns, not {table!r}.")
-    return table_from_columns(table, scalar_names(model))
+    return table_from_columns(cast("Mapping[str, object]", table), scalar_names(model))
 
 
 def _require_sweepable(plan: Plan) -> None:

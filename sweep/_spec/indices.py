@@ -12,12 +12,13 @@ from typing import Any
 import jax
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal
+from jax.typing import ArrayLike
 
 from .blame import is_library_file, refuse_line
-from .traced import Traced, inner_programs, steps_of
+from .traced import Atom, Traced, inner_programs, steps_of
 
 # Gives a value when asked, so that only what leads to an index is ever computed. None if it is not known.
-Lazy = Callable[[], Any] | None
+Lazy = Callable[[], ArrayLike] | None
 _MOST_TURNS = 1024
 # What `x[i]`, `x.at[i]` and their like call first.
 _INDEXING = re.compile(r"getitem|\.op$|_IndexUpdateRef|take|dynamic_")
@@ -30,8 +31,8 @@ def require_indices_within(program: Traced) -> None:
             _walk(program, [None] * len(getattr(program, "jaxpr", program).invars), None)
 
 
-def _shape(atom: Any) -> tuple[int, ...]:
-    return tuple(atom.aval.shape)
+def _shape(atom: Atom) -> tuple[int, ...]:
+    return tuple(getattr(atom.aval, "shape", ()))
 
 
 def _is_index(step: JaxprEqn) -> bool:
@@ -44,10 +45,10 @@ def _has_index(program: Traced) -> bool:
 
 def _walk(program: Traced, inputs: Sequence[Lazy], caller: JaxprEqn | None) -> list[Lazy]:
     jaxpr = getattr(program, "jaxpr", program)
-    known: dict[Any, Lazy] = dict(zip(jaxpr.invars, inputs, strict=True))
+    known: dict[Atom, Lazy] = dict(zip(jaxpr.invars, inputs, strict=True))
     known |= zip(jaxpr.constvars, map(_given, getattr(program, "consts", ())), strict=False)
 
-    def read(atom: Any) -> Lazy:
+    def read(atom: Atom) -> Lazy:
         return _given(atom.val) if isinstance(atom, Literal) else known.get(atom)
 
     for step in jaxpr.eqns:
@@ -76,16 +77,16 @@ def _walk(program: Traced, inputs: Sequence[Lazy], caller: JaxprEqn | None) -> l
     return [read(atom) for atom in jaxpr.outvars]
 
 
-def _given(value: Any) -> Lazy:
+def _given(value: ArrayLike) -> Lazy:
     return lambda: value
 
 
-def _evaluate(step: JaxprEqn, operands: Sequence[Any]) -> Sequence[Any]:
-    result = step.primitive.bind(*(operand() for operand in operands), **step.params)
+def _evaluate(step: JaxprEqn, operands: Sequence[Lazy]) -> Sequence[ArrayLike]:
+    result = step.primitive.bind(*(operand() for operand in operands if operand), **step.params)
     return result if step.primitive.multiple_results else [result]
 
 
-def _walk_loop(step: JaxprEqn, operands: list[Any]) -> None:
+def _walk_loop(step: JaxprEqn, operands: list[Lazy]) -> None:
     body = step.params["jaxpr"]
     # What is scanned over has one axis more outside the loop than inside.
     scanned = [
@@ -103,7 +104,7 @@ def _walk_loop(step: JaxprEqn, operands: list[Any]) -> None:
         carry = [result and _given(result()) for result in results]
 
 
-def _check(step: JaxprEqn, operands: Sequence[Any], caller: JaxprEqn | None) -> None:
+def _check(step: JaxprEqn, operands: Sequence[Lazy], caller: JaxprEqn | None) -> None:
     name, shape = step.primitive.name, _shape(step.invars[0])
     if name.startswith("dynamic"):
         sizes = step.params["slice_sizes"] if name == "dynamic_slice" else _shape(step.invars[1])
@@ -122,6 +123,7 @@ def _check(step: JaxprEqn, operands: Sequence[Any], caller: JaxprEqn | None) -> 
 
 
 def _refuse(step: JaxprEqn, caller: JaxprEqn | None, index: int, length: int) -> None:
+    # JAX's stubs give a traceback no type.
     traces: list[Any] = [source.source_info.traceback for source in (step, caller) if source]
     frames = [frame for trace in traces if trace for frame in trace.frames]
     at = next((at for at, frame in enumerate(frames) if not is_library_file(frame.file_name)), None)

@@ -2,7 +2,6 @@
 
 import math
 import re
-from typing import Any
 
 _PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 # Typeset minus signs, East Asian full-width forms, and narrow spaces. NFKC would also turn 10² into 102.
@@ -11,14 +10,14 @@ _TIDY = str.maketrans("\u2212\uff0b\uff0d\uff0e\u00a0\u202f\u2009\u2019", "-+-. 
 _GROUPED = re.compile(r"[-+]?[1-9](?:\d{0,2}([., '])\d{3}(?:\1\d{3})*|\d?(,)(?:\d\d,)+\d{3})")
 
 
-def plain_number(cell: Any) -> float | None:
+def plain_number(cell: object) -> float | None:
     """With either decimal mark, and no thousands."""
     text = str(cell).translate(_TIDY).replace(",", ".")
     number = float(text) if _PLAIN.fullmatch(text) else math.nan
     return number if math.isfinite(number) else None
 
 
-def read_with(mark: str, cell: Any) -> float | None:
+def read_with(mark: str, cell: object) -> float | None:
     """The number, if `mark` is the decimal mark."""
     if not isinstance(cell, str):
         return plain_number(cell)
@@ -28,5 +27,5 @@ def read_with(mark: str, cell: Any) -> float | None:
     return None if {".": ",", ",": "."}[mark] in text else plain_number(text)
 
 
-def marks_that_read(cell: Any) -> list[str]:
+def marks_that_read(cell: object) -> list[str]:
     return [mark for mark in ".," if read_with(mark, cell) is not None]

@@ -1,10 +1,12 @@
 """A model's parameter: its default, its meaning and the values it may take."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .errors import InputError, as_number, require_known
 
@@ -28,6 +30,7 @@ class Parameter:
             Without it, from a tenth of the default to ten times.
     """
 
+    # Given as any `ArrayLike`, and kept as a float or an array.
     default: Any
     description: str = ""
     _: KW_ONLY
@@ -42,14 +45,14 @@ class Parameter:
             require_allowed("The typical range", self, as_interval("typical", self.typical))
 
 
-def as_value(what: str, value: Any) -> Any:
+def as_value(what: str, value: ArrayLike) -> float | np.ndarray:
     """A float, or an array of them."""
     if not isinstance(value, list | tuple) and np.ndim(value) == 0:
         return as_number(what, value)
     return as_array(what, value)
 
 
-def as_array(what: str, values: Any) -> np.ndarray:
+def as_array(what: str, values: object) -> np.ndarray:
     try:
         array = np.asarray(values)
     except ValueError:
@@ -61,7 +64,7 @@ def as_array(what: str, values: Any) -> np.ndarray:
     return array.astype(float)
 
 
-def as_interval(what: str, pair: Any) -> tuple[float, float]:
+def as_interval(what: str, pair: Iterable[float]) -> tuple[float, float]:
     try:
         low, high = (float(end) for end in pair)
     except (TypeError, ValueError):
@@ -78,12 +81,12 @@ def allowed_range(parameter: Parameter) -> tuple[float, float]:
     return as_interval("allowed", parameter.allowed)
 
 
-def is_allowed(parameter: Parameter, values: Any) -> np.ndarray:
+def is_allowed(parameter: Parameter, values: ArrayLike) -> np.ndarray:
     low, high = allowed_range(parameter)
     return np.isfinite(values) & (np.asarray(values) >= low) & (np.asarray(values) <= high)
 
 
-def require_allowed(what: str, parameter: Parameter, values: Any) -> None:
+def require_allowed(what: str, parameter: Parameter, values: ArrayLike) -> None:
     refused = np.asarray(values)[~is_allowed(parameter, values)]
     if refused.size:
         named = isinstance(parameter.allowed, str) and parameter.allowed != "fraction"

@@ -28,7 +28,7 @@ class Record:
             )
         return self[name]
 
-    def __getitem__(self, key: Any) -> Any:
+    def __getitem__(self, key: str | int | slice) -> Any:
         if not isinstance(key, str):
             return self._values[key]
         if (name := as_declared(key, self._names)) not in self._names:

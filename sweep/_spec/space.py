@@ -4,9 +4,10 @@ import hashlib
 import math
 from collections.abc import Collection, Mapping, Sized
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .errors import InputError, as_count, as_number, as_table, require_known, with_declared_keys
 from .limits import require_within
@@ -28,7 +29,7 @@ class Range:
             return np.clip(self.low * (self.high / self.low) ** unit, least, most)
         return self.low + (self.high - self.low) * unit
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> dict[str, object]:
         return {"from": self.low, "to": self.high, "scale": "log" if self.log else "linear"}
 
 
@@ -47,7 +48,7 @@ class Space(Protocol):
     def points(self, region: Region) -> dict[str, np.ndarray]:
         """Each varying quantity's values over the region, flattened in C order."""
 
-    def describe(self) -> dict[str, Any]: ...
+    def describe(self) -> dict[str, object]: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,8 +67,8 @@ class Grid:
         mesh = np.meshgrid(*axes, indexing="ij")
         return {name: values.ravel() for name, values in zip(self.coordinates, mesh, strict=True)}
 
-    def describe(self) -> dict[str, Any]:
-        axes: dict[str, Any] = {}
+    def describe(self) -> dict[str, object]:
+        axes: dict[str, dict[str, object]] = {}
         for name, values in self.coordinates.items():
             span = Range(float(values[0]), float(values[-1]), self.ranges[name].log)
             even = len(values) > 2 and np.allclose(values, _spaced(span, len(values)), rtol=1e-13, atol=0)
@@ -96,7 +97,7 @@ class Sample:
     def scaled(self, unit: np.ndarray) -> dict[str, np.ndarray]:
         return {name: span.at(unit[:, at]) for at, (name, span) in enumerate(self.ranges.items())}
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> dict[str, object]:
         over = {name: span.describe() for name, span in self.ranges.items()}
         return {"sample": {"count": self.count, "method": self.method, "seed": self.seed, "over": over}}
 
@@ -121,7 +122,7 @@ class Table:
     def points(self, region: Region) -> dict[str, np.ndarray]:
         return {name: values[region] for name, values in self.coordinates.items() if values.dtype != object}
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> dict[str, object]:
         # The rows themselves are the store's coordinates.
         digests = {
             name: hashlib.sha256(repr(values.tolist()).encode()).hexdigest()[:16]
@@ -134,7 +135,7 @@ def point_count(space: Space) -> int:
     return math.prod(space.sizes.values())
 
 
-def as_grid(axes: Any, starts: int = 1) -> Grid:
+def as_grid(axes: object, starts: int = 1) -> Grid:
     table = as_table("[grid]", axes)
     if not table:
         raise InputError(
@@ -150,7 +151,7 @@ def as_grid(axes: Any, starts: int = 1) -> Grid:
     )
 
 
-def as_sample(settings: Any, parameters: Collection[str] = ()) -> Sample:
+def as_sample(settings: object, parameters: Collection[str] = ()) -> Sample:
     table = as_table("[sample]", settings, ("count", "method", "seed", "over"), ("count", "over"))
     count = as_count("[sample] count", table["count"])
     require_within("sampled points", count, "Lower the count.")
@@ -164,7 +165,7 @@ def as_sample(settings: Any, parameters: Collection[str] = ()) -> Sample:
     )
 
 
-def _as_range(what: str, span: Any, other_keys: tuple[str, ...]) -> Range:
+def _as_range(what: str, span: object, other_keys: tuple[str, ...]) -> Range:
     table = as_table(what, span, ("from", "to", "scale", *other_keys), ("from", "to"))
     require_known(f"scale in {what}:", [table.get("scale", "linear")], ("linear", "log"))
     low, high = as_number(f"{what}: from", table["from"]), as_number(f"{what}: to", table["to"])
@@ -174,7 +175,7 @@ def _as_range(what: str, span: Any, other_keys: tuple[str, ...]) -> Range:
     return Range(low, high, log)
 
 
-def _axis_size(name: str, axis: Any) -> int:
+def _axis_size(name: str, axis: object) -> int:
     """Checks the axis's keys and size, without making it."""
     what, via = f"[grid] {name}", ("via",) if name == "r0" else ()
     if _is_spaced(axis):
@@ -187,15 +188,15 @@ def _axis_size(name: str, axis: Any) -> int:
     return size
 
 
-def _is_spaced(axis: Any) -> bool:
+def _is_spaced(axis: object) -> bool:
     return isinstance(axis, Mapping) and "values" not in axis
 
 
-def _as_axis(name: str, axis: Any) -> tuple[np.ndarray, Range]:
+def _as_axis(name: str, axis: Mapping[str, ArrayLike] | ArrayLike) -> tuple[np.ndarray, Range]:
     what = f"[grid] {name}"
     if _is_spaced(axis):
         span = _as_range(what, axis, ("points", "via"))
-        values, log = _spaced(span, int(axis["points"])), span.log
+        values, log = _spaced(span, _axis_size(name, axis)), span.log
     else:
         values = np.atleast_1d(as_array(what, axis["values"] if isinstance(axis, Mapping) else axis))
         if values.ndim != 1 or not values.size:

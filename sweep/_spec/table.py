@@ -5,7 +5,6 @@ import unicodedata
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -35,7 +34,7 @@ def read_table(path: Path, parameters: Sequence[str], encoding: str | None = Non
     return columns
 
 
-def table_from_columns(columns: Mapping[str, Any], parameters: Sequence[str]) -> dict[str, np.ndarray]:
+def table_from_columns(columns: Mapping[str, object], parameters: Sequence[str]) -> dict[str, np.ndarray]:
     """The same, from a dict of columns or a DataFrame."""
     values = [_as_cells(columns[name]) for name in columns]
     if len({len(column) for column in values}) > 1:
@@ -44,7 +43,7 @@ def table_from_columns(columns: Mapping[str, Any], parameters: Sequence[str]) ->
     return _columns(Cells([str(name).strip() for name in columns], rows), parameters, "The table")
 
 
-def _as_cells(column: Any) -> list[Any]:
+def _as_cells(column: object) -> list[object]:
     return list(column) if isinstance(column, list) else np.atleast_1d(np.asarray(column)).tolist()
 
 
@@ -99,7 +98,7 @@ def _refuse_summary_row(columns: dict[str, np.ndarray], last: Row, source: str) 
 
 
 def _full_header(cells: Cells, source: str) -> list[str]:
-    def width(row: list[Any]) -> int:
+    def width(row: list[object]) -> int:
         return max(at for at, cell in enumerate(row, start=1) if cell != "")
 
     header, widths = cells.header, [width(row) for _, row in cells.rows]
@@ -123,16 +122,16 @@ def _full_header(cells: Cells, source: str) -> list[str]:
     return header + [""] * (max(widths) - len(header))
 
 
-def _is_index(heading: str, column: list[Any], first: bool) -> bool:
+def _is_index(heading: str, column: list[object], first: bool) -> bool:
     if not all(re.fullmatch(r"\d+", str(cell)) for cell in column):
         return False
-    rows = [int(cell) for cell in column]
+    rows = [int(str(cell)) for cell in column]
     if _UNNAMED.fullmatch(heading):
         return first or rows == list(range(rows[0], rows[0] + len(rows)))
     return heading.lower() in _INDEX_NAMES and len(set(rows)) == len(rows)
 
 
-def _decimal_mark(cells: list[Any]) -> str | None:
+def _decimal_mark(cells: list[object]) -> str | None:
     """The mark that some cell proves to be decimal, since 1,234 alone could be a thousand."""
     for cell in cells:
         if (
@@ -144,14 +143,14 @@ def _decimal_mark(cells: list[Any]) -> str | None:
     return None
 
 
-def _only_reading(column: list[Any]) -> list[float | None] | None:
+def _only_reading(column: list[object]) -> list[float | None] | None:
     """The column's numbers, if the decimal marks that can read all of it agree on them."""
     readings = [[read_with(mark, cell) for cell in column] for mark in ".,"]
     whole = [reading for reading in readings if None not in reading]
     return whole[0] if whole and whole[0] == whole[-1] else None
 
 
-def _numbers(column: list[Any], mark: str | None, cells: Cells, place: str) -> np.ndarray:
+def _numbers(column: list[object], mark: str | None, cells: Cells, place: str) -> np.ndarray:
     if (reading := _only_reading(column)) is not None:
         return np.array(reading, float)
     values = np.empty(len(column))
@@ -172,7 +171,7 @@ def _numbers(column: list[Any], mark: str | None, cells: Cells, place: str) -> n
     return values
 
 
-def _texts(heading: str, at: int, column: list[Any], parameters: Sequence[str], source: str) -> np.ndarray:
+def _texts(heading: str, at: int, column: list[object], parameters: Sequence[str], source: str) -> np.ndarray:
     filled = [cell for cell in column if str(cell).lower() not in _MISSING]
     # Mostly numbers: a misspelt parameter with a stray cell must not pass as a label.
     if 2 * sum(bool(marks_that_read(cell)) for cell in filled) > len(filled):

@@ -3,13 +3,14 @@
 import hashlib
 import re
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+from jax.typing import ArrayLike
 
 Traced = ClosedJaxpr | Jaxpr
+Atom = Var | Literal
 
 
 def inner_programs(step: JaxprEqn) -> list[Traced]:
@@ -24,7 +25,7 @@ def steps_of(program: Traced) -> Iterator[JaxprEqn]:
             yield from steps_of(inner)
 
 
-def constants_of(program: Traced) -> Iterator[Any]:
+def constants_of(program: Traced) -> Iterator[ArrayLike]:
     """The arrays that it captures, at any depth."""
     yield from getattr(program, "consts", ())
     for step in program.eqns:
@@ -41,12 +42,12 @@ def calls_python(program: Traced) -> bool:
 def digest_of(program: Traced) -> str:
     """Changes with any operation or constant. Much quicker than lowering, which also leaves arrays out."""
     jaxpr = getattr(program, "jaxpr", program)
-    numbers: dict[Any, int] = {}
+    numbers: dict[Var, int] = {}
 
-    def name(atom: Any) -> Any:
+    def name(atom: Atom) -> object:
         return _array(atom.val) if isinstance(atom, Literal) else numbers.setdefault(atom, len(numbers))
 
-    parts: list[Any] = [_array(constant) for constant in getattr(program, "consts", ())]
+    parts: list[object] = [_array(constant) for constant in getattr(program, "consts", ())]
     parts += [(name(given), given.aval.str_short()) for given in (*jaxpr.constvars, *jaxpr.invars)]
     for step in jaxpr.eqns:
         settings = [(key, _setting(value)) for key, value in sorted(step.params.items())]
@@ -55,15 +56,15 @@ def digest_of(program: Traced) -> str:
     return hashlib.sha256(repr(parts).encode()).hexdigest()
 
 
-def _array(value: Any) -> tuple[str, tuple[int, ...], str]:
+def _array(value: object) -> tuple[str, tuple[int, ...], str]:
     if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
         value = jax.random.key_data(value)
     array = np.asarray(value)
     return array.dtype.str, array.shape, hashlib.sha256(array.tobytes()).hexdigest()
 
 
-def _setting(value: Any) -> Any:
-    if hasattr(value, "eqns"):
+def _setting(value: object) -> object:
+    if isinstance(value, Traced):
         return digest_of(value)
     if isinstance(value, tuple | list):
         return [_setting(item) for item in value]

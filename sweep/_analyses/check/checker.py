@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..._spec.claim import Claim
 from ..._spec.errors import InputError, as_names, as_table, require_known, suggestion
@@ -36,7 +37,7 @@ _FEW = 8
 
 
 def check(
-    model: Subject, *, claim: str | Sequence[str] | None = None, at: Mapping[str, Any] | None = None
+    model: Subject, *, claim: str | Sequence[str] | None = None, at: Mapping[str, ArrayLike] | None = None
 ) -> list[dict[str, Any]]:
     """Look for counterexamples to a model's claims.
 
@@ -56,7 +57,10 @@ class Checker:
     """Checks the input when made, and then one claim at each step of iteration."""
 
     def __init__(
-        self, subject: Subject, claim: str | Sequence[str] | None = None, at: Mapping[str, Any] | None = None
+        self,
+        subject: Subject,
+        claim: str | Sequence[str] | None = None,
+        at: Mapping[str, ArrayLike] | None = None,
     ) -> None:
         self._subject = subject
         plan = _plan(subject) if at is None else _at_one_point(_plan(subject), at)
@@ -100,7 +104,7 @@ class Checker:
             hunt(trial, self._region, pool, screen)
         return trial, pool
 
-    def _describe(self, claim: Claim, example: Counterexample) -> dict[str, Any]:
+    def _describe(self, claim: Claim, example: Counterexample) -> dict[str, object]:
         swept = dict(zip(self._study.equations.names, example.values.tolist(), strict=True))
         fixed = {name: np.asarray(value).tolist() for name, value in self._study.plan.fixed.items()}
         replay = None
@@ -165,7 +169,7 @@ def _typical(model: Model) -> Plan:
     return load_plan(Experiment(model, sample={"count": POOL, "over": over} if over else None))
 
 
-def _at_one_point(plan: Plan, at: Mapping[str, Any]) -> Plan:
+def _at_one_point(plan: Plan, at: Mapping[str, ArrayLike]) -> Plan:
     given = as_table("at", at)
     fixed = with_defaults(plan.model, plan.fixed | given)
     columns = {name: np.array([fixed[name]]) for name in given if name in scalar_names(plan.model)}

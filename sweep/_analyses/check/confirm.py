@@ -3,17 +3,16 @@
 from dataclasses import dataclass
 from enum import Enum, auto
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from ..._attractors.engine import Engine
+from ..._spec.found import COUNTS, FLAGS, STATES
 from ..._spec.labels import Regime
 from ..._spec.solver import Solver
 from ..study import Study
 from .evaluation import Judge, Reading
 from .evidence import Evidence, Instrument
-from .found import COUNTS, FLAGS, STATES
 from .programs import STATE_COUNT
 from .region import Region
 
@@ -30,7 +29,7 @@ class Doubt(Enum):
 class Counterexample:
     values: np.ndarray
     # The fields of `found` that the claim reads.
-    found: dict[str, Any]
+    found: dict[str, object]
     # Where a `for_all_states` fails.
     state: dict[str, float] | None
     # The conclusion holds without the hypothesis, against an `iff`.
@@ -98,7 +97,7 @@ class Referee:
             evidence.values[:, 0], found, None if state is None else self._named(state), converse
         )
 
-    def _plain(self, name: str, value: np.ndarray) -> Any:
+    def _plain(self, name: str, value: np.ndarray) -> object:
         if not np.isfinite(value).all():
             return None
         if name in STATES:

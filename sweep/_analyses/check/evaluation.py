@@ -7,9 +7,9 @@ import numpy as np
 
 from ..._attractors.engine import Engine
 from ..._spec.claim import Claim, Predicate, conclusion_of
+from ..._spec.found import FIELDS, FROM_TRAJECTORIES
 from ..._spec.parameter import is_allowed
 from .evidence import Evidence, are_known
-from .found import FIELDS, FROM_TRAJECTORIES
 from .programs import STATE_COUNT, Condition, Program, pinned
 
 

@@ -2,15 +2,15 @@
 
 from collections.abc import Collection, Iterable, Mapping
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from jaxtyping import Array
 
 from ..._attractors.engine import Engine
 from ..._attractors.findings import Classification, Equilibria
+from ..._spec.found import FROM_EQUILIBRIA, FROM_TRAJECTORIES, STATES
 from ..._spec.labels import Regime, is_decided
 from .backward import Bifurcation
-from .found import FROM_EQUILIBRIA, FROM_TRAJECTORIES, STATES
 
 Fields = dict[str, np.ndarray]
 
@@ -64,9 +64,9 @@ def guessed_fields(found: Equilibria) -> Fields:
     return {name: np.where(clear, guess, np.nan) for name, guess in guesses.items()}
 
 
-def are_known(fields: Mapping[str, Any], names: Iterable[str]) -> Any:
+def are_known(fields: Mapping[str, Array | np.ndarray], names: Iterable[str]) -> Array | np.ndarray:
     """For NumPy's arrays, or for JAX's inside a kernel."""
-    known: Any = np.True_
+    known: Array | np.ndarray = np.array(True)
     for name in names:
         # `endemic` is rightly NaN where there is none, and so is an accumulator in either state.
         field = fields["n_endemic" if name == "endemic" else name]

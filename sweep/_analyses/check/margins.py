@@ -5,17 +5,19 @@ margins, and any other truth value counts as 1 or -1.
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
+from jaxtyping import Array
+
+from ..._spec.traced import Atom
 
 _COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
 _CONNECTIVES = ("and", "or", "not", "reduce_and", "reduce_or", "convert_element_type", "reshape")
 _TINY = 1e-300
 
 
-def with_margin(program: ClosedJaxpr, inputs: Sequence[Any]) -> list[Any]:
+def with_margin(program: ClosedJaxpr, inputs: Sequence[Array]) -> list[Array]:
     """The program's outputs, with the first, a truth value, replaced by its margin."""
     jaxpr = program.jaxpr
     logic = {eqn.outvars[0]: eqn for eqn in jaxpr.eqns if eqn.primitive.name in _COMPARISONS + _CONNECTIVES}
@@ -24,12 +26,12 @@ def with_margin(program: ClosedJaxpr, inputs: Sequence[Any]) -> list[Any]:
     opened = jaxpr.replace(outvars=exposed, debug_info=jaxpr.debug_info._replace(result_paths=None))
     results = jaxpr_as_fun(ClosedJaxpr(opened, program.consts))(*inputs)
     values = {id(atom): value for atom, value in zip(exposed, results, strict=True)}
-    margins: dict[int, Any] = {}
+    margins: dict[int, Array] = {}
 
-    def value(atom: Any) -> Any:
+    def value(atom: Atom) -> Array:
         return jnp.asarray(atom.val if isinstance(atom, Literal) else values[id(atom)])
 
-    def margin(atom: Any) -> Any:
+    def margin(atom: Atom) -> Array:
         return margins[id(atom)] if id(atom) in margins else jnp.where(value(atom), 1.0, -1.0)
 
     for result, eqn in logic.items():
@@ -43,7 +45,7 @@ def with_margin(program: ClosedJaxpr, inputs: Sequence[Any]) -> list[Any]:
     return [jnp.where(results[0], size, -size), *results[1 : len(jaxpr.outvars)]]
 
 
-def _compared(name: str, left: Any, right: Any) -> Any:
+def _compared(name: str, left: Array, right: Array) -> Array:
     distance = abs(left - right)
     # Sides that differ in sign have no ratio. They count as far apart, but the distance still gives a slope.
     apart = 10 + jnp.clip(jnp.log(distance), -36, 36) / 4
@@ -55,7 +57,7 @@ def _compared(name: str, left: Any, right: Any) -> Any:
     return jnp.nan_to_num(gap if name in ("gt", "ge") else -gap, nan=-1.0)
 
 
-def _connected(name: str, margins: list[Any], axes: Any) -> Any:
+def _connected(name: str, margins: list[Array], axes: Sequence[int] | None) -> Array:
     if name in ("convert_element_type", "reshape"):
         return margins[0]
     if name == "not":

@@ -4,20 +4,22 @@ import hashlib
 import itertools
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from ..._attractors.engine import Engine
 from ..._attractors.findings import Classification, Equilibria
 from ..._spec.claim import Claim, Predicate, conclusion_of
 from ..._spec.equations import Equations, one_value
+from ..._spec.found import FIELDS, FROM_TRAJECTORIES, STATES, Found
 from ..._spec.labels import Regime, is_decided
+from ..._spec.record import Record
+from ..._spec.types import Scalar, Truth
 from . import outlines
 from .backward import Bifurcation
 from .evidence import Fields, are_known, equilibrium_fields, trajectory_fields
-from .found import FIELDS, FROM_TRAJECTORIES, STATES
 from .programs import STATE_COUNT, Condition, Program, pinned
 
 # Too few states can only hide a conclusion's failure, but could make a false hypothesis seem true.
@@ -52,7 +54,9 @@ class TracedClaims:
         claims = [(claim.name, claim.iff) for claim in self.claims]
         return hashlib.sha256(f"{programs}{claims}{self._contact_rate}".encode()).hexdigest()
 
-    def flags(self, values: Sequence[Any], fields: Mapping[str, Any]) -> tuple[Any, Any]:
+    def flags(
+        self, values: Sequence[Scalar], fields: Mapping[str, Array]
+    ) -> tuple[Float[Array, " claim"], Float[Array, " claim"]]:
         """At one point. A conclusion over states is left unknown."""
         decided, applies, violated = ~jnp.isnan(fields["regime"]), [], []
         for claim, when, then in zip(self.claims, self.whens, self.thens, strict=True):
@@ -134,12 +138,14 @@ def _reads(conditions: Sequence[Condition]) -> list[str]:
     return [name for name in FIELDS if name in names or (name == "n_endemic" and "endemic" in names)]
 
 
-def _program(engine: Engine, function: Callable[..., Any], conditions: list[Condition], role: str) -> Program:
+def _program(
+    engine: Engine, function: Callable[..., object], conditions: list[Condition], role: str
+) -> Program:
     digest = f"{role}{[(condition.outline.digest, condition.reads) for condition in conditions]}"
     return Program(engine, function, _reads(conditions), any(c.over_states for c in conditions), digest)
 
 
-def _truth(condition: Condition, values: Sequence[Any], fields: Mapping[str, Any]) -> Any:
+def _truth(condition: Condition, values: Sequence[Scalar], fields: Mapping[str, Array]) -> Scalar:
     holds = condition.holds(values, fields).astype(jnp.float32)
     return jnp.where(are_known(fields, condition.reads), holds, jnp.nan)
 
@@ -150,7 +156,7 @@ def _hypothesis(equations: Equations, claim: Claim) -> Predicate:
     if claim.at is None:
         return when
 
-    def there_and_true(p: Any, found: Any) -> Any:
+    def there_and_true(p: Record, found: Found) -> Truth:
         holds = one_value(when, p, found)
         for name, value in pinned(equations, claim, p).items():
             holds &= abs(p[name] - value) <= 1e-12 * abs(value)

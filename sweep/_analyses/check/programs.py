@@ -4,12 +4,12 @@ import re
 import secrets
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jaxtyping import Array, Float, PyTree
 
 from ..._attractors.engine import Engine
 from ..._numerics.kernel import Kernel
@@ -17,11 +17,12 @@ from ..._spec.blame import blaming, refuse
 from ..._spec.claim import Claim, Predicate
 from ..._spec.equations import Equations, one_value
 from ..._spec.errors import as_table, require_known
+from ..._spec.found import FIELDS, STATES, Found
 from ..._spec.indices import require_indices_within
 from ..._spec.record import Record
 from ..._spec.starts import onto_domain
 from ..._spec.traced import Traced, calls_python, digest_of, steps_of
-from .found import FIELDS, STATES, Found
+from ..._spec.types import Scalar, Truth
 from .margins import with_margin
 from .outlines import Outline
 
@@ -75,14 +76,14 @@ class Condition:
         """Whether it loops, or calls LAPACK or Python."""
         return any(_DEAR.fullmatch(step.primitive.name) for step in steps_of(self.program))
 
-    def holds(self, values: Sequence[Any], fields: Mapping[str, Any]) -> Any:
+    def holds(self, values: Sequence[Scalar], fields: Mapping[str, Array]) -> Truth:
         return jaxpr_as_fun(self.program)(*jax.tree.leaves((values, fields)))[0]
 
-    def margin(self, values: Sequence[Any], fields: Mapping[str, Any]) -> list[Any]:
+    def margin(self, values: Sequence[Scalar], fields: Mapping[str, Array]) -> list[Array]:
         """Positive where it holds. If it ranges over states, one at which it fails comes second."""
         return with_margin(self.program, jax.tree.leaves((values, fields)))
 
-    def _at_point(self, values: tuple[Any, ...], fields: dict[str, Any]) -> list[Any]:
+    def _at_point(self, values: tuple[Scalar, ...], fields: dict[str, Array]) -> list[Array]:
         found = Found(self._equations, fields, lambda: self._records(values))
         holds = one_value(self._predicate, self._equations.p(values), found)
         if holds.dtype != bool:
@@ -102,11 +103,11 @@ class Condition:
     def _shares(self) -> np.ndarray:
         return spread_states(self._equations, self._state_count)
 
-    def _states(self, values: tuple[Any, ...]) -> Any:
+    def _states(self, values: tuple[Scalar, ...]) -> Float[Array, "sample state"]:
         pairs = zip(self._equations.scales(values), self._equations.shapes.values(), strict=True)
         return self._shares.T * jnp.concatenate([jnp.broadcast_to(*pair).ravel() for pair in pairs])
 
-    def _records(self, values: tuple[Any, ...]) -> Record:
+    def _records(self, values: tuple[Scalar, ...]) -> Record:
         return self._equations.y(jax.vmap(self._equations.split)(self._states(values)))
 
 
@@ -115,7 +116,7 @@ def _salt(program: Traced) -> str:
     return secrets.token_hex(16) if calls_python(program) else ""
 
 
-def pinned(equations: Equations, claim: Claim, p: Record) -> dict[str, Any]:
+def pinned(equations: Equations, claim: Claim, p: Record) -> dict[str, Array]:
     """The parameters that the claim's `at` fixes."""
     assert claim.at is not None
     with blaming(claim.at):
@@ -124,7 +125,9 @@ def pinned(equations: Equations, claim: Claim, p: Record) -> dict[str, Any]:
         return {name: jnp.asarray(value, float).reshape(()) for name, value in given.items()}
 
 
-def point_shapes(equations: Equations) -> tuple[tuple[Any, ...], dict[str, Any]]:
+def point_shapes(
+    equations: Equations,
+) -> tuple[tuple[jax.ShapeDtypeStruct, ...], dict[str, jax.ShapeDtypeStruct]]:
     scalar, state = (jax.ShapeDtypeStruct(shape, np.float64) for shape in ((), (len(equations.labels),)))
     return (scalar,) * len(equations.names), {name: state if name in STATES else scalar for name in FIELDS}
 
@@ -138,7 +141,7 @@ class Program:
     def __init__(
         self,
         engine: Engine,
-        function: Callable[..., Any],
+        function: Callable[..., object],
         reads: Sequence[str] = (),
         over_states: bool = False,
         digest: str | None = None,
@@ -146,7 +149,7 @@ class Program:
         self.reads = tuple(reads)
         values, fields = point_shapes(engine.equations)
 
-        def at_point(values: Sequence[Any], given: Mapping[str, Any]) -> Any:
+        def at_point(values: Sequence[Scalar], given: Mapping[str, Array]) -> object:
             unread = {name: np.zeros(field.shape) for name, field in fields.items()}
             return function(tuple(values), unread | dict(given))
 
@@ -159,5 +162,5 @@ class Program:
         capacity, tile = (1024, 64 if on_cpu else None) if over_states else (8192 if on_cpu else None, None)
         self.kernel = Kernel("claims", f"{digest}{sorted(reads)}", batched, engine.device, capacity, tile)
 
-    def __call__(self, values: np.ndarray, fields: Mapping[str, np.ndarray]) -> Any:
+    def __call__(self, values: np.ndarray, fields: Mapping[str, np.ndarray]) -> PyTree[np.ndarray]:
         return self.kernel(values, {name: fields[name] for name in self.reads})

@@ -51,11 +51,11 @@ def percent(share: float | None) -> str:
     return "<0.1%" if 0 < share < 0.001 else ">99.9%" if 0.999 < share < 1 else f"{share:.1%}"
 
 
-def listing(values: Mapping[str, Any]) -> str:
+def listing(values: Mapping[str, object]) -> str:
     return ", ".join(f"{name}={_brief(value)}" for name, value in values.items())
 
 
-def _brief(value: Any) -> str:
+def _brief(value: object) -> str:
     if isinstance(value, Mapping):
         return f"({listing(value)})"
     return f"{value:.7g}" if isinstance(value, float) else str(value)

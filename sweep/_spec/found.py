@@ -1,15 +1,16 @@
 """The `found` that a claim receives: what the engine learnt of one point. It notes what is read."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import jax.numpy as jnp
+from jaxtyping import Array, Bool
 
-from ..._spec.equations import Equations
-from ..._spec.errors import InputError, require_known, suggestion
-from ..._spec.labels import Regime
-from ..._spec.model import has_r0
-from ..._spec.record import Record
+from .equations import Equations
+from .errors import InputError, require_known, suggestion
+from .labels import Regime
+from .model import has_r0
+from .record import Record
+from .types import Count, Scalar, Truth
 
 FROM_EQUILIBRIA = ("dfe", "endemic", "dfe_stable", "n_endemic", "n_stable_endemic")
 FROM_TRAJECTORIES = ("regime", "prevalence", "n_attractors", "n_cycles")
@@ -24,13 +25,27 @@ _REGIMES = [regime.name for regime in Regime if Regime.pending < regime < Regime
 class Found:
     """Fields arrive as floats, so that NaN can stand for unknown, and are handed out in their own types."""
 
-    def __init__(self, equations: Equations, fields: Mapping[str, Any], states: Callable[[], Record]) -> None:
+    r0: Scalar
+    backward: Truth
+    dfe: Record
+    endemic: Record
+    dfe_stable: Truth
+    n_endemic: Count
+    n_stable_endemic: Count
+    regime: "_Regime"
+    prevalence: Scalar
+    n_attractors: Count
+    n_cycles: Count
+
+    def __init__(
+        self, equations: Equations, fields: Mapping[str, Array], states: Callable[[], Record]
+    ) -> None:
         self._equations, self._fields, self._make_states = equations, fields, states
         self._read: set[str] = set()
         # For each `for_all_states`, whether it holds at each state.
-        self._per_state: list[Any] = []
+        self._per_state: list[Bool[Array, " state"]] = []
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> "Array | Record | _Regime":
         if name not in FIELDS:
             raise AttributeError(f"`found` has no {name!r}. {suggestion(name, FIELDS)}")
         self._require_available(name)
@@ -57,8 +72,8 @@ class Found:
     def _states(self) -> Record:
         return self._make_states()
 
-    def _all_of(self, holds: Any) -> Any:
-        if getattr(holds, "dtype", None) != jnp.bool_ or holds.size != len(holds):
+    def _all_of(self, holds: object) -> Truth:
+        if not isinstance(holds, Array) or holds.dtype != jnp.bool_ or holds.size != len(holds):
             raise InputError("The function in for_all_states must return one true or false, such as `a < b`.")
         self._per_state.append(holds.ravel())
         return jnp.all(holds)
@@ -67,12 +82,12 @@ class Found:
 class _Regime:
     """Compares with a regime's name."""
 
-    def __init__(self, code: Any) -> None:
+    def __init__(self, code: Scalar) -> None:
         self._code = code
 
-    def __eq__(self, name: Any) -> Any:
+    def __eq__(self, name: object) -> Truth:  # type: ignore[override]
         require_known("regime", [name], _REGIMES)
-        return self._code.astype(int) == int(Regime[name])
+        return self._code.astype(int) == int(Regime[str(name)])
 
-    def __ne__(self, name: Any) -> Any:
+    def __ne__(self, name: object) -> Truth:  # type: ignore[override]
         return ~(self == name)
