@@ -235,10 +235,12 @@ def _run_chunk(token: str, version: str, parcel: bytes, index: int) -> tuple[Arr
     )
     if ready.store is None:
         return arrays, name
-    from distributed import secede
+    from distributed import Status, get_worker, secede
 
     with ready.writing:
         # Gives up this task's place, so that the next chunk computes while this one is written.
-        secede()
+        # A closing worker holds the lock that this needs, and would wait out its whole timeout.
+        if get_worker().status is Status.running:
+            secede()
         ready.store.write(index, arrays, name)
     return None

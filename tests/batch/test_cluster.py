@@ -1,5 +1,7 @@
 import asyncio
+import contextlib
 import itertools
+import signal
 import socket
 import threading
 
@@ -140,3 +142,37 @@ def test_a_worker_computes_its_next_chunk_while_it_writes(client, tmp_path, monk
     monkeypatch.setattr(cluster, "compute_chunks", lambda *given: computed.append(1) or compute(*given))
     monkeypatch.setattr(Store, "write", slow_write)
     assert_right(run_job(Toy(), tmp_path / "toy.zarr", client=client).dataset())
+
+
+def test_a_closing_worker_writes_the_chunk_that_it_has(tmp_path, monkeypatch):
+    monkeypatch.setattr(cluster, "_DESERTED_SECONDS", 0.2)
+    store, compute, seceded = tmp_path / "toy.zarr", cluster.compute_chunks, []
+    monkeypatch.setattr(distributed, "secede", lambda: seceded.append(True))
+    with (
+        distributed.LocalCluster(n_workers=1, threads_per_worker=1, processes=False, **LOCAL) as pool,
+        distributed.Client(pool, set_as_default=False) as client,
+    ):
+
+        def until_closing(*arguments):
+            worker = distributed.get_worker()
+            worker.loop.add_callback(worker.close)
+            wait_until(lambda: worker.status is not distributed.Status.running)
+            return compute(*arguments)
+
+        monkeypatch.setattr(cluster, "compute_chunks", until_closing)
+        with pytest.raises(OSError, match="no workers left"):
+            run_job(Toy(), store, client=client)
+        wait_until(lambda: records(store))
+    assert not seceded
+
+
+def test_a_signal_stops_a_run_that_waits_for_a_lost_result(client, monkeypatch):
+    noted = []
+
+    async def never(task, finished):
+        noted.append(signal.SIGTERM)
+
+    monkeypatch.setattr("sweep._batch.runner._noting_signals", lambda: contextlib.nullcontext(noted))
+    monkeypatch.setattr(cluster, "_fetch", never)
+    with pytest.raises(KeyboardInterrupt, match="Stopped"):
+        run_job(Toy(), client=client)

@@ -3,8 +3,11 @@
 import os
 import subprocess
 import sys
+import tomllib
+from pathlib import Path
 
 import pytest
+from packaging.requirements import Requirement
 
 from sweep._batch import cgroups, devices, room
 
@@ -94,3 +97,9 @@ def test_limits_come_from_the_jobs_own_control_group(tmp_path, monkeypatch, memb
     monkeypatch.setattr(cgroups, "_MEMBERSHIP", tmp_path / "membership")
     monkeypatch.setattr(cgroups, "_MOUNT", tmp_path)
     assert (room.memory_limit(), devices.granted_cores()) == (4000, 1)
+
+
+def test_the_salib_that_fails_with_numpy_2_is_not_admitted():
+    project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
+    (salib,) = (Requirement(line) for line in project["dependencies"] if line.startswith("SALib"))
+    assert "1.5.0" not in salib.specifier and "1.5.1" in salib.specifier

@@ -91,7 +91,7 @@ def changed_since(attributes: Mapping[str, str], equations: Equations) -> list[s
         scales = equations.scales(params)
         parts = tuple(map(jnp.multiply, equations.split(shares[split:]), scales))
         rates = dict(zip(equations.shapes, equations.rates(0.0, parts, params), strict=True))
-        pieces = {
+        pieces: dict[str, Sequence[Array | np.ndarray] | None] = {
             **{f"the rate of {name}": [rate] for name, rate in rates.items()},
             "domain": [*scales, equations.lowest],
             "prevalence": [equations.prevalence(parts, params)],
