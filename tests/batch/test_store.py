@@ -238,6 +238,8 @@ def test_every_reader_names_the_damage_and_a_run_mends_it(store, finished, capsy
     assert main(["plot", str(store), "-o", str(store.with_suffix(".png"))]) == 2
     for said in capsys.readouterr():
         assert f"files of {key.partition('/')[0]} are" in said and "`sweep run`" in said
+    assert main(["verify", str(store)]) == 2
+    assert f"files of {key.partition('/')[0]} are" in capsys.readouterr().err
     run_job(Toy(), store)
     assert snapshot(store) == snapshot(finished)
 
