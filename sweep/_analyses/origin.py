@@ -2,8 +2,10 @@
 
 import json
 import os
+import warnings
 from collections.abc import Callable, Mapping
 
+import jax
 import numpy as np
 import xarray as xr
 from jaxtyping import Float
@@ -46,6 +48,8 @@ class Origin:
                 f"This model differs from the store's in {', '.join(changed[:8])}. "
                 "Give the model it was run with, or run the experiment again."
             )
+        if not revision:
+            self._warn_if_edited()
         self.varied = [
             name for name in varied_names(dataset) if name in self.fixed or (self.via and name == "r0")
         ]
@@ -79,6 +83,17 @@ class Origin:
             drawn = Starts(self._starts.get("count", 16), self._starts.get("seed", 0))
             shares = drawn.shares(self.equations, scale, self.fixed)
         return shares[:, np.ravel(self.dataset["start"])] if "start" in self.dataset.coords else shares
+
+    def _warn_if_edited(self) -> None:
+        """A few sampled values can miss an edit, such as a cap on a large rate. The digest cannot."""
+        then, now = recorded(self.dataset, "fingerprint"), self.equations.stored_digest
+        comparable = then.get("compiler", "").endswith(f"jax {jax.__version__}")
+        if comparable and then["digests"].get("equations", now) != now:
+            warnings.warn(
+                "The model's equations have been edited since the store was made. They give the same values "
+                "at a few fixed points, but may differ elsewhere. If they do, run the experiment again.",
+                stacklevel=2,
+            )
 
     def _require_same_parameters(self, stored: list[str | None]) -> None:
         if extra := [name for name in self.model.parameters if name not in stored]:

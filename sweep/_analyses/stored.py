@@ -12,7 +12,7 @@ import xarray as xr
 from .._batch.header import read_header
 from .._batch.metadata import Metadata
 from .._batch.status import damage_in, read_status
-from .._spec.errors import InputError, require_known, suggestion
+from .._spec.errors import InputError, as_declared, require_known, suggestion
 from .checked_store import CheckedStore
 from .variables import NOT_AXES
 
@@ -127,7 +127,9 @@ def blocks(data: Data, whole: Sequence[str] = ()) -> Iterator[dict[str, slice]]:
 def select(dataset: xr.Dataset, choices: Mapping[str, str]) -> xr.Dataset:
     """Apply `--sel`: the nearest value on an axis, a position, or the rows or labels that match."""
     along = [str(name) for name, coordinate in dataset.coords.items() if coordinate.ndim == 1]
-    require_known("name in --sel:", choices, dict.fromkeys([*map(str, dataset.dims), *along]))
+    known = dict.fromkeys([*map(str, dataset.dims), *along])
+    choices = {as_declared(name, known): text for name, text in choices.items()}
+    require_known("name in --sel:", choices, known)
     for name, text in choices.items():
         coordinate = dataset[name]
         found = _nearest(coordinate, text) if is_numeric(coordinate) else _matching(coordinate, text)

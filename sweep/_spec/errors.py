@@ -19,6 +19,8 @@ def suggestion(name: object, valid: Iterable[str]) -> str:
     choices = {choice.lower(): choice for choice in valid}
     nearest = difflib.get_close_matches(str(name).lower(), choices, n=1, cutoff=0.5)
     listing = f"Choose from: {', '.join(valid)}." if choices else "There are none to choose from."
+    if alike := [other for other in spellings(str(name), valid) if other != name]:
+        return f"Did you mean {alike[0]!r}? It looks alike, but is {alike[0]!a} and not {name!a}. {listing}"
     return f"Did you mean {choices[nearest[0]]!r}? {listing}" if nearest else listing
 
 

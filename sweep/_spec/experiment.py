@@ -1,8 +1,6 @@
 """An experiment: a model, a parameter space, starts and settings. In Python or from a TOML file."""
 
 import os
-import re
-import tomllib
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
@@ -20,13 +18,12 @@ from .solver import Solver, as_solver
 from .space import Grid, Space, Table, as_grid, as_sample, point_count
 from .starts import Starts, as_starts
 from .table import read_table, table_from_columns
-from .text import decode, read_bytes
+from .toml_file import read_toml
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 _KEYS = ("model", "parameters", "grid", "sample", "table", "starts", "solver", "store")
-_DEEPEST = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,40 +105,7 @@ def load_plan(experiment: ExperimentLike) -> Plan:
     if not isinstance(experiment, str | os.PathLike):
         raise InputError(f"Expected a sweep.Experiment, a file or a bundled name, not {experiment!r}.")
     path = _locate(os.fspath(experiment))
-    text, _ = decode(read_bytes(path, "bytes in an experiment file"), path)
-    try:
-        settings = tomllib.loads(text)
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path} is not valid TOML: {error}.{_toml_hint(text, str(error))}") from None
-    except ValueError:
-        raise InputError(f"{path} has a number with thousands of digits. Shorten it.") from None
-    except RecursionError:
-        settings = None
-    if settings is None or _is_too_deep(settings):
-        raise InputError(f"{path} nests its brackets or tables over {_DEEPEST} deep. Remove the extra ones.")
-    return _plan(as_table(str(path), settings, _KEYS, ("model",)), path.parent)
-
-
-def _is_too_deep(settings: dict[str, object]) -> bool:
-    level: list[dict[str, object] | list[object]] = [settings]
-    for _ in range(_DEEPEST):
-        inside = (item.values() if isinstance(item, dict) else item for item in level)
-        level = [item for items in inside for item in items if isinstance(item, dict | list)]
-    return bool(level)
-
-
-def _toml_hint(text: str, error: str) -> str:
-    found = re.search(r"at line (\d+)", error)
-    line = text.split("\n")[int(found[1]) - 1].strip()[:200] if found else ""
-    if any(mark in line for mark in "\u201c\u201d\u2018\u2019\u00a0"):
-        fix = "It has curly quotes or no-break spaces: replace them with plain ones."
-    elif "\\" in line:
-        fix = "Write paths with forward slashes."
-    elif "twice" in error or "overwrite" in error:
-        fix = "Give each key and each [table] once."
-    else:
-        fix = "Write each line as key = value, with text in quotes and decimals as 0.5."
-    return f"\n    {line}\n{fix}" if line else f" {fix}"
+    return _plan(as_table(str(path), read_toml(path), _KEYS, ("model",)), path.parent)
 
 
 def _locate(name: str) -> Path:
@@ -192,7 +156,7 @@ def _space(settings: dict[str, Any], model: Model, folder: Path, starts: int) ->
     if len(kinds) > 1:
         raise InputError(f"The experiment has {' and '.join(kinds)}. Keep one.")
     if "grid" in kinds:
-        return as_grid(with_declared_keys(settings["grid"], model.parameters), starts)
+        return as_grid(settings["grid"], starts, model.parameters)
     if "sample" in kinds:
         return as_sample(settings["sample"], model.parameters)
     return Table(_columns(settings["table"], model, folder) if kinds else {})

@@ -2,7 +2,6 @@
 
 import os
 import pkgutil
-import tomllib
 from collections.abc import Mapping, Sequence
 from importlib import import_module, resources
 from pathlib import Path
@@ -11,7 +10,7 @@ from .domain import Domain
 from .errors import InputError, as_table, suggestion
 from .model import Model
 from .model_file import model_from_file
-from .text import decode, read_bytes
+from .toml_file import read_toml
 
 
 def builtin_names() -> list[str]:
@@ -82,11 +81,7 @@ def load_sbml(
 
 def _model_of_experiment(path: Path) -> Model:
     require_file("experiment file", path)
-    try:
-        settings = tomllib.loads(decode(read_bytes(path, "bytes in an experiment file"), path)[0])
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path} is not valid TOML: {error}. Mend it.") from None
-    return find_model(as_table(str(path), settings, required=["model"])["model"], path.parent)
+    return find_model(as_table(str(path), read_toml(path), required=["model"])["model"], path.parent)
 
 
 def find_model(model: Model | str | os.PathLike[str] | Mapping[str, object], folder: Path) -> Model:

@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .errors import InputError, as_count, as_number, as_table, require_known, with_declared_keys
+from .errors import InputError, as_count, as_declared, as_number, as_table, require_known, with_declared_keys
 from .limits import require_within
 from .parameter import as_array
 from .sampling import METHODS, unit_points
@@ -135,8 +135,8 @@ def point_count(space: Space) -> int:
     return math.prod(space.sizes.values())
 
 
-def as_grid(axes: object, starts: int = 1) -> Grid:
-    table = as_table("[grid]", axes)
+def as_grid(axes: object, starts: int = 1, parameters: Collection[str] = ()) -> Grid:
+    table = as_table("[grid]", with_declared_keys(axes, parameters))
     if not table:
         raise InputError(
             "[grid] is empty. Give it an axis, such as beta = { from = 0.1, to = 1, points = 100 }."
@@ -145,7 +145,7 @@ def as_grid(axes: object, starts: int = 1) -> Grid:
     sizes = [_axis_size(name, axis) for name, axis in table.items()]
     require_within("pairs", math.prod(sizes) * starts, "Use fewer points or starts.")
     built = {name: _as_axis(name, axis) for name, axis in table.items()}
-    via = table["r0"].get("via") if isinstance(table.get("r0"), Mapping) else None
+    via = as_declared(table["r0"].get("via"), parameters) if isinstance(table.get("r0"), Mapping) else None
     return Grid(
         {name: axis[0] for name, axis in built.items()}, {name: axis[1] for name, axis in built.items()}, via
     )

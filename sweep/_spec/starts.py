@@ -8,7 +8,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from .equations import Equations
-from .errors import InputError, as_count, as_table, require_known
+from .errors import InputError, as_count, as_table, require_known, with_declared_keys
 from .limits import require_within
 from .model import Model, state_shapes, with_defaults
 from .parameter import as_array
@@ -95,7 +95,7 @@ def as_starts(starts: object, model: Model) -> Starts:
 
 
 def require_states(what: str, start: object, model: Model) -> dict[str, ArrayLike]:
-    table = as_table(what, start)
+    table = as_table(what, with_declared_keys(start, model.states))
     require_known(f"state in {what}:", table, model.states)
     return as_table(what, table, required=model.states)
 

@@ -13,6 +13,7 @@ import xarray as xr
 from toy_job import snapshot
 
 import sweep
+from sweep._analyses.rebuilt import Rebuilt
 from sweep._cli import main
 
 GRID = {"beta": [0.5, 4.0, 8.0], "phi": [0.1, 0.3]}
@@ -223,6 +224,8 @@ def test_a_released_store_refuses_an_edit_that_no_sampled_value_shows(tmp_path, 
     shutil.copytree(FIXTURE, store)
     with pytest.raises(sweep.InputError, match="equations were edited"):
         sweep.run(released_experiment(tmp_path, "force(p.beta,", "force(p.beta.clip(max=5),"), store)
+    with pytest.warns(UserWarning, match="edited since the store was made"):
+        Rebuilt(xr.open_zarr(store), tmp_path / "sisv.py")
 
 
 def test_editing_adding_or_removing_claims_keeps_the_finished_chunks(model, store):

@@ -11,6 +11,9 @@ import xarray as xr
 
 import sweep
 from sweep._analyses.broadcasting import Batch
+from sweep._analyses.check.checker import _at_one_point
+from sweep._analyses.check.programs import pinned
+from sweep._analyses.stored import select
 from sweep._cli import main
 from sweep._spec.equations import Equations
 from sweep._spec.experiment import load_plan
@@ -91,6 +94,22 @@ def test_a_micro_sign_and_a_mu_name_the_same_parameter():
         assert list(load_plan(sweep.Experiment(model, **space)).space.ranges) == ["\u00b5"]
 
 
+def test_either_spelling_serves_wherever_a_name_is_given():
+    claim = sweep.Claim("c", None, "converges", at=lambda p: {"\u03bc": 1.0})
+    states, parameters = ("\u03d5", "i"), {"\u00b5": 0.1}
+    model = sweep.Model(
+        lambda t, y, p: y, states, ("i",), parameters, r0=lambda p: p["\u03bc"], claims=[claim]
+    )
+    grid, start = {"r0": {"values": [1, 2], "via": "\u03bc"}}, {"\u03c6": 0.75, "i": 0.25}
+    plan = load_plan(sweep.Experiment(model, grid, starts=[start]))
+    assert plan.via == "\u00b5" and plan.starts.values.tolist() == [[0.75], [0.25]]
+    assert list(pinned(Equations(model, plan.fixed), claim, None)) == ["\u00b5"]
+    assert _at_one_point(plan, {"\u03bc": 2}).fixed == {"\u00b5": 2}
+    assert select(xr.Dataset(coords={"\u00b5": [1, 2]}), {"\u03bc": "2"})["\u00b5"] == 2
+    with pytest.raises(sweep.InputError, match=r"looks alike, but is .*u03d5"):
+        sweep.Model(lambda t, y, p: y, states, ("\u03c6",))
+
+
 def test_the_time_picked_from_one_result_does_not_clash_with_the_next():
     result = xr.DataArray(np.ones((2, 3)), {"beta": [1, 2], "time": [0, 1, 2]})
     assert list(Batch([result.isel(time=-1)], ["time"]).coords) == ["beta"]
@@ -166,3 +185,7 @@ def test_an_absurd_experiment_file_exits_2(tmp_path, capsys, line):
     (tmp_path / "e.toml").write_text(f'model = "white_comiskey"\n[grid]\n{line}\n')
     assert main(["run", str(tmp_path / "e.toml"), "-o", str(tmp_path / "a.zarr")]) == 2
     assert "e.toml" in capsys.readouterr().err
+    for command in ("check", "models"):
+        assert main([command, str(tmp_path / "e.toml")]) == 2 and "e.toml" in capsys.readouterr().err
+    with pytest.raises(sweep.InputError, match="e.toml"):
+        sweep.load_model(tmp_path / "e.toml")

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._spec.claim import Claim
-from ..._spec.errors import InputError, as_names, as_table, require_known, suggestion
+from ..._spec.errors import InputError, as_names, as_table, require_known, suggestion, with_declared_keys
 from ..._spec.experiment import Experiment, Plan, load_plan
 from ..._spec.loading import builtin_names, bundled_experiments, load_model, names_a_file
 from ..._spec.model import Model, scalar_names, with_defaults
@@ -170,7 +170,7 @@ def _typical(model: Model) -> Plan:
 
 
 def _at_one_point(plan: Plan, at: Mapping[str, ArrayLike]) -> Plan:
-    given = as_table("at", at)
+    given = as_table("at", with_declared_keys(at, plan.model.parameters))
     fixed = with_defaults(plan.model, plan.fixed | given)
     columns = {name: np.array([fixed[name]]) for name in given if name in scalar_names(plan.model)}
     return dataclasses.replace(plan, fixed=fixed, space=Table(columns))

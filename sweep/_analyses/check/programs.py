@@ -16,7 +16,7 @@ from ..._numerics.kernel import Kernel
 from ..._spec.blame import blaming, refuse
 from ..._spec.claim import Claim, Predicate
 from ..._spec.equations import Equations, one_value
-from ..._spec.errors import as_table, require_known
+from ..._spec.errors import as_table, require_known, with_declared_keys
 from ..._spec.found import FIELDS, STATES, Found
 from ..._spec.indices import require_indices_within
 from ..._spec.record import Record
@@ -120,7 +120,8 @@ def pinned(equations: Equations, claim: Claim, p: Record) -> dict[str, Array]:
     """The parameters that the claim's `at` fixes."""
     assert claim.at is not None
     with blaming(claim.at):
-        given = as_table(f"What `at` returns in claim {claim.name!r}", claim.at(p))
+        returned = with_declared_keys(claim.at(p), equations.names)
+        given = as_table(f"What `at` returns in claim {claim.name!r}", returned)
         require_known("parameter in `at`:", given, equations.names)
         return {name: jnp.asarray(value, float).reshape(()) for name, value in given.items()}
 
