@@ -6,6 +6,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
+from pictures import assert_map_shows, heatmap, saved_figures
 
 from sweep._cli import main
 from sweep._spec.experiment import load_plan
@@ -30,8 +31,8 @@ def follow(page, folder, monkeypatch):
 
 def test_your_own_model(tmp_path, monkeypatch):
     names = follow("own-model.md", tmp_path, monkeypatch)
-    assert plt.imread("vaccination.png").std() > 0
     plane = xr.open_zarr("vaccination.zarr")
+    assert_map_shows("vaccination.png", plane.regime)
     backward = (0.02 + 0.2 * plane.phi) ** 2 < 1.01 * 0.2 * 0.8 * plane.phi
     bistable = plane.sweep.mask("bistable")
     assert bistable.any()
@@ -61,9 +62,15 @@ def test_experiments(tmp_path, monkeypatch):
 
 
 def test_sensitivity(tmp_path, monkeypatch):
+    figures = saved_figures(monkeypatch)
     names = follow("sensitivity.md", tmp_path, monkeypatch)
     plt.close(names["figure"])
-    assert all(plt.imread(f"{name}.png").std() > 0 for name in ("local", "sobol"))
+    elasticities = xr.open_zarr("local.zarr").elasticity_prevalence.transpose("parameter", ...)
+    np.testing.assert_array_equal([heatmap(ax) for ax in figures[0].axes[:6]], elasticities)
+    table = figures[1].axes[0]
+    column = [label.get_text() for label in table.get_xticklabels()].index("$R_0$\ntotal")
+    written = [float(text.get_text().split()[0]) for text in table.texts if text.get_position()[0] == column]
+    np.testing.assert_allclose(written, xr.open_zarr("sobol.zarr").sobol_total_r0, atol=0.005)
     assert xr.open_zarr("sobol.zarr").sobol_total_r0.sel(parameter="beta3") == 0
     assert (names["users_by_treatment"][1:] < 0).all()
 

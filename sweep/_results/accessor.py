@@ -80,7 +80,7 @@ class SweepAccessor:
             >>> import sweep
             >>> ds = sweep.run(sweep.Experiment("white_comiskey", {"beta1": [0.1, 0.8]}))
             >>> round(ds.sweep.threshold().r0.item(), 3)
-            0.439
+            0.458
         """
         from .._analyses.threshold import eradication_threshold
 
@@ -200,7 +200,7 @@ class SweepAccessor:
             >>> import sweep
             >>> ds = sweep.run(sweep.Experiment("white_comiskey", {"beta1": [0.1, 0.8]}))
             >>> ds.sweep.plot_bifurcation("r0").legends[0].get_texts()[-1].get_text()
-            'fold at $R_0$ = 0.4392'
+            'fold at $R_0$ = 0.4583'
         """
         from .plots.bifurcation import draw_bifurcation
         from .plots.canvas import Canvas

@@ -34,7 +34,7 @@ def threshold_curves(window: Window, lines: list[np.ndarray], known: list[Curve]
 
 def nonsmooth_curves(census: Census, unexplained: list[Bracket], known: list[Curve]) -> list[Curve]:
     """Where an equilibrium meets a kink in the rates, and vanishes or changes its stability there."""
-    curves = []
+    curves: list[Curve] = []
     for ends in _in_order(census, unexplained, known, CELL):
         if len(ends) < LEAST_VERTICES:
             places = np.array([end.place for end in ends])

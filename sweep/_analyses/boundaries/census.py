@@ -118,7 +118,7 @@ class Census:
         jacobians = np.where(kept[:, None] & kept[..., None], jacobians, stand_in)
         # The Jacobian on a face is block triangular. The block that links the two parts may be huge.
         blocks = np.where(roles[:, None] == roles[..., None], jacobians, 0)
-        finite = np.isfinite(blocks).all(axis=(1, 2))
+        finite = np.asarray(np.isfinite(blocks).all(axis=(1, 2)))
         eigenvalues = np.linalg.eigvals(np.where(finite[:, None, None], blocks, 0)).astype(complex)
         return jacobians, np.where(finite[:, None], eigenvalues, np.nan)
 

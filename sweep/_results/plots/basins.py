@@ -22,6 +22,22 @@ _ENDEMIC = (NAMED["endemic"], "#CC79A7", "#E69F00", "#F0E442", "#0072B2")
 def draw_basins(
     dataset: xr.Dataset, canvas: Canvas, x: str | None = None, y: str | None = None, model: ModelLike = None
 ) -> Figure:
+    """Draw the attractor that each start on the plane of two states reaches.
+
+    Args:
+        dataset: A selection of one point.
+        canvas: Where to draw.
+        x, y, model: As for `ds.sweep.plot_basins`.
+
+    Returns:
+        The canvas's figure.
+
+    Examples:
+        >>> import sweep
+        >>> point = sweep.run(sweep.Experiment("white_comiskey"))
+        >>> draw_basins(point, Canvas(pyplot=False)).legends[0].get_texts()[0].get_text()
+        'dies out (DFE)'
+    """
     portrait = Portrait(dataset, model)
     labels = portrait.equations.labels
     # A state that is empty at the DFE, so that the susceptibles take up the rest.

@@ -1,7 +1,6 @@
 """The bifurcation diagram: prevalence at every equilibrium and cycle along one axis."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -22,17 +21,18 @@ from ..._spec.model import has_r0
 from .canvas import Canvas
 from .colours import NAMED
 from .plane import use_scale
+from .styles import LineStyle
 from .text import axis_label, heading, symbol
 
 _SAMPLES = 300
 _HALVINGS = 10
 _MOST_STARTS = 8
-_BRANCHES: dict[int, tuple[str, dict[str, Any]]] = {
+_BRANCHES: dict[int, tuple[str, LineStyle]] = {
     1: ("stable", {"color": "#0072B2", "linestyle": "-", "linewidth": 2}),
     -1: ("unstable", {"color": "#D55E00", "linestyle": "--", "linewidth": 1.6}),
     0: ("stability undecided", {"color": NAMED["undecided"], "linestyle": ":", "linewidth": 1.6}),
 }
-_MARKS: dict[str, dict[str, Any]] = {
+_MARKS: dict[str, LineStyle] = {
     "fold": {"marker": "o"},
     "hopf": {"marker": "s", "markerfacecolor": "white"},
 }
@@ -41,6 +41,22 @@ _MARKS: dict[str, dict[str, Any]] = {
 def draw_bifurcation(
     dataset: xr.Dataset, canvas: Canvas, x: str | None = None, model: ModelLike = None
 ) -> Figure:
+    """Draw the branches of equilibria and the cycles, with their folds and Hopf points.
+
+    Args:
+        dataset: A selection with one axis left.
+        canvas: Where to draw.
+        x, model: As for `ds.sweep.plot_bifurcation`.
+
+    Returns:
+        The canvas's figure.
+
+    Examples:
+        >>> import sweep
+        >>> line = sweep.run(sweep.Experiment("white_comiskey", {"beta1": [0.1, 0.8]}))
+        >>> draw_bifurcation(line, Canvas(pyplot=False)).axes[0].get_xlim() == (0.1, 0.8)
+        True
+    """
     rebuilt = Rebuilt(dataset, model)
     against_r0 = x == "r0" and "r0" not in dataset.dims
     if against_r0 and not has_r0(rebuilt.model):

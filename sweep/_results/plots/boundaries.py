@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -13,8 +13,13 @@ from matplotlib.patheffects import withStroke
 
 from ..._analyses.boundaries.names import KINDS, axis_variable
 from ..._spec.errors import InputError
+from .regions import Polyline
+from .styles import LineStyle
 
-_LINES: dict[str, dict[str, Any]] = {
+if TYPE_CHECKING:
+    from ..._analyses.rebuilt import ModelLike
+
+_LINES: dict[str, LineStyle] = {
     "transcritical": {"color": "black", "linewidth": 1.1},
     "fold": {"color": "#8B0A50", "linewidth": 1.9},
     "hopf": {"color": "#0B2BBF", "linewidth": 1.5},
@@ -39,7 +44,7 @@ class Overlay:
     """Curves to draw: those given, or else each panel's own, computed with `model`."""
 
     given: xr.Dataset | None
-    model: Any
+    model: "ModelLike"
 
     def for_panel(self, panel: xr.Dataset, x: str, y: str) -> xr.Dataset:
         if self.given is None:
@@ -51,17 +56,17 @@ class Overlay:
                 raise InputError(
                     f"These boundaries have no {name!r} to draw. Give those of this map, or True."
                 )
-        for name, value in panel.coords.items():
-            held = self.given.coords.get(axis_variable(str(name)))
+        for axis, value in panel.coords.items():
+            held = self.given.coords.get(axis_variable(str(axis)))
             if held is not None and held.size == value.size == 1 and held.item() != value.item():
                 raise InputError(
-                    f"These boundaries are for {name} = {held.item():g}, and the map has {value.item():g}. "
+                    f"These boundaries are for {axis} = {held.item():g}, and the map has {value.item():g}. "
                     "Select the same value, or give True."
                 )
         return self.given
 
 
-def as_overlay(boundaries: object, model: Any) -> Overlay | None:
+def as_overlay(boundaries: object, model: "ModelLike") -> Overlay | None:
     if isinstance(boundaries, xr.Dataset):
         return Overlay(boundaries, model)
     if boundaries is not None and not isinstance(boundaries, bool | np.bool_):
@@ -69,15 +74,25 @@ def as_overlay(boundaries: object, model: Any) -> Overlay | None:
     return Overlay(None, model) if boundaries else None
 
 
+def polylines(curves: xr.Dataset, x: str, y: str) -> list[Polyline]:
+    return np.split(_vertices(curves, x, y), np.flatnonzero(np.diff(curves["curve"].values)) + 1)
+
+
+def _vertices(curves: xr.Dataset, x: str, y: str) -> Polyline:
+    return np.column_stack([curves[axis_variable(x)], curves[axis_variable(y)]])
+
+
 def draw_boundaries(ax: Axes, curves: xr.Dataset, x: str, y: str, small: bool = False) -> dict[str, Artist]:
     """Each line has its legend entry as its label."""
-    points = np.column_stack([curves[axis_variable(x)], curves[axis_variable(y)]])
+    points = _vertices(curves, x, y)
     entries: dict[str, Artist] = {}
     for kind, word, run in _stretches(curves):
         label = " ".join(filter(None, (word, KINDS.get(kind, kind))))
-        style: dict[str, Any]
+        style: LineStyle
         if kind in _LINES:
-            style = _LINES[kind] | ({"linestyle": (0, (4, 2))} if word in _DASHED else {})
+            style = _LINES[kind].copy()
+            if word in _DASHED:
+                style["linestyle"] = (0, (4, 2))
             style["linewidth"] *= 0.7 if small else 1
             halo = withStroke(linewidth=style["linewidth"] + _HALO, foreground="white", alpha=0.55)
             ax.plot(*points[run].T, label=label, path_effects=[halo], **style)

@@ -3,7 +3,8 @@
 import math
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any
+from functools import partial
+from typing import Unpack
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -14,6 +15,7 @@ from matplotlib.figure import Figure
 
 from ..._spec.errors import InputError
 from ..export import replacing, writable
+from .styles import BarStyle
 
 _FORMATS = ("png", "svg", "pdf")
 _DPI = 200
@@ -70,17 +72,15 @@ class Canvas:
         if not entries:
             return
         handles, labels = list(entries.values()), list(entries)
-        style: dict[str, Any] = {"frameon": False, "fontsize": "small"}
         if self._given is None:
             fit = max(int(self.figure.get_figwidth() / (0.65 + 0.062 * max(map(len, labels)))), 1)
             columns = math.ceil(len(labels) / math.ceil(len(labels) / fit))
-            self.figure.legend(handles, labels, loc="outside lower center", ncols=columns, **style)
+            legend = partial(self.figure.legend, loc="outside lower center", ncols=columns)
         else:
-            self.axes[0].legend(
-                handles, labels, loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=2, **style
-            )
+            legend = partial(self.axes[0].legend, loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=2)
+        legend(handles, labels, frameon=False, fontsize="small")
 
-    def colorbar(self, colours: ScalarMappable, label: str, **options: Any) -> Colorbar:
+    def colorbar(self, colours: ScalarMappable, label: str, **options: Unpack[BarStyle]) -> Colorbar:
         slender = 20 * math.sqrt(math.ceil(len(self.axes) / self._columns)) if self._given is None else 20
         return self.axes[0].figure.colorbar(
             colours, ax=self.axes, label=label, aspect=slender, pad=0.02, **options

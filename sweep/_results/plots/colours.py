@@ -1,7 +1,6 @@
 """Colours: Okabe and Ito's colour-blind-safe set for names, and scales for numbers."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -14,6 +13,7 @@ from matplotlib.ticker import MaxNLocator
 
 from ..._analyses.stored import meanings
 from .canvas import Canvas
+from .styles import BarStyle, Dashes, LineStyle
 from .text import literal
 
 NAMED = {
@@ -31,6 +31,7 @@ LINES = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000
 NO_VALUE = "#C8C8C8"
 
 _WORDS = {"dfe": "dies out (DFE)", "multi_endemic": "several endemic states"}
+_DASHES: tuple[Dashes, ...] = ("-", "--", ":", "-.")
 _SIGNED = ("elasticity_", "prcc_", "equilibrium_growth")
 
 
@@ -40,7 +41,7 @@ class Colouring:
     norm: Normalize
     # For codes, which have a legend in place of a colour bar.
     names: dict[int, str] = field(default_factory=dict)
-    bar: dict[str, Any] = field(default_factory=dict)
+    bar: BarStyle = field(default_factory=BarStyle)
 
     def explain(self, canvas: Canvas, values: np.ndarray, label: str) -> dict[str, Artist]:
         """Add the colour bar, if there is one, and give the legend's entries."""
@@ -59,8 +60,8 @@ def swatch(colour: str) -> Patch:
     return Patch(facecolor=colour, edgecolor="0.3", linewidth=0.5)
 
 
-def line_style(at: int) -> dict[str, Any]:
-    return {"color": LINES[at % len(LINES)], "linestyle": ("-", "--", ":", "-.")[at // len(LINES) % 4]}
+def line_style(at: int) -> LineStyle:
+    return {"color": LINES[at % len(LINES)], "linestyle": _DASHES[at // len(LINES) % 4]}
 
 
 def colouring(array: xr.DataArray, values: np.ndarray) -> Colouring:
@@ -74,7 +75,7 @@ def colouring(array: xr.DataArray, values: np.ndarray) -> Colouring:
     viridis = colormaps["viridis"].with_extremes(bad=NO_VALUE)
     if high - low <= 12 and (finite == finite.round()).all():
         steps = np.arange(low, high + 2) - 0.5
-        bar = {"ticks": steps[1:] - 0.5}
+        bar = BarStyle(ticks=(steps[1:] - 0.5).tolist())
         return Colouring(viridis.resampled(len(steps) - 1), BoundaryNorm(steps, len(steps) - 1), bar=bar)
     return Colouring(viridis, Normalize(low, high if high > low else low + 1))
 
@@ -86,7 +87,7 @@ def _diverging(finite: np.ndarray) -> Colouring:
     if sizes.size and sizes.max() < 1.5 * limit:
         limit = float(sizes.max())
     colours = colormaps["RdBu_r"].with_extremes(bad=NO_VALUE)
-    bar: dict[str, Any] = {"extend": "both" if (sizes > limit).any() else "neither", "format": "{x:g}"}
+    bar: BarStyle = {"extend": "both" if (sizes > limit).any() else "neither", "format": "{x:g}"}
     typical = float(np.percentile(sizes, 60)) if sizes.size else limit
     if limit <= 4 * typical:
         return Colouring(

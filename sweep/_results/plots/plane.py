@@ -2,10 +2,10 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import xarray as xr
+from jaxtyping import Shaped
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
@@ -14,18 +14,22 @@ from matplotlib.ticker import LogFormatter, NullFormatter
 
 from ..._analyses.stored import blocks, is_log, varied_names
 from ..._spec.labels import is_decided
-from .boundaries import Overlay, draw_boundaries
+from .boundaries import Overlay, draw_boundaries, polylines
 from .canvas import Canvas
 from .colours import colouring
 from .facets import open_facets, spread
+from .regions import Line, nearest_points
+from .styles import LineStyle
 from .text import axis_label, symbol
+
+Field = Shaped[np.ndarray, "y x"]
 
 # More cells than this across a figure are finer than its pixels.
 _MOST_CELLS = 1200
 _MARKS_ACROSS = 28
-_R0_LINE: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1.2}
-_BOUNDARY: dict[str, Any] = {"color": "black", "linestyle": "-", "linewidth": 0.7}
-VIOLATION: dict[str, Any] = {"color": "black", "marker": "x", "markersize": 4, "linestyle": "none"}
+_R0_LINE: LineStyle = {"color": "black", "linestyle": "--", "linewidth": 1.2}
+_BOUNDARY: LineStyle = {"color": "black", "linestyle": "-", "linewidth": 0.7}
+VIOLATION: LineStyle = {"color": "black", "marker": "x", "markersize": 4, "linestyle": "none"}
 
 
 @dataclass(frozen=True)
@@ -36,14 +40,14 @@ class Plane:
     x: str
     y: str | None
 
-    def field(self, name: str) -> np.ndarray:
+    def field(self, name: str) -> Field:
         sizes = {axis: self.dataset.sizes[axis] for axis in (self.y, self.x) if axis}
         return np.atleast_2d(self.dataset[name].variable.compute().set_dims(sizes).values)
 
     def has(self, name: str) -> bool:
         return name in self.dataset.variables and set(self.dataset[name].dims) <= {self.x, self.y}
 
-    def edges(self, axis: str | None) -> np.ndarray:
+    def edges(self, axis: str | None) -> Line:
         if axis is None:
             return np.array([0.0, 1.0])
         log, centres = is_log(self.dataset[axis]), self.dataset[axis].values.astype(float)
@@ -53,7 +57,7 @@ class Plane:
         # Rates that are all positive get no negative margin.
         return np.exp(edges) if log else edges.clip(0 if centres[0] >= 0 else None)
 
-    def to_the_frame(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def to_the_frame(self, values: Field) -> tuple[Line, Line, Field]:
         """Arguments for a contour that runs out to the outer cells' edges."""
         x, y = (
             np.insert(self.edges(axis)[[0, -1]], 1, self.dataset[axis].values if axis else 0.5)
@@ -82,9 +86,7 @@ def draw_planes(
     curves: dict[tuple[float, ...], xr.Dataset] = {}
     for ax, whole, plane, values in zip(facets.axes, facets.datasets, planes, fields, strict=True):
         _frame(ax, plane)
-        ax.pcolormesh(
-            plane.edges(x), plane.edges(y), values, cmap=colours.cmap, norm=colours.norm, rasterized=True
-        )
+        mesh = plane.edges(x), plane.edges(y), values
         if overlay and y:
             # Panels of one plane, as for each parameter's elasticity, share their curves.
             held = tuple(
@@ -92,7 +94,9 @@ def draw_planes(
             )
             if held not in curves:
                 curves[held] = overlay.for_panel(whole, x, y)
+            mesh = _up_to_the_curves(ax, plane, y, values, curves[held], 2 * cells // 3)
             entries |= draw_boundaries(ax, curves[held], x, y, small=len(planes) > 1)
+        ax.pcolormesh(*mesh, cmap=colours.cmap, norm=colours.norm, rasterized=True)
         if not overlay and not colours.names:
             entries |= _regime_edges(ax, plane)
         if not overlay and not name.startswith("elasticity_"):
@@ -102,6 +106,22 @@ def draw_planes(
     label = axis_label if len(planes) == 1 else symbol
     canvas.label(label(dataset, x), label(dataset, y) if y else "")
     canvas.legend(entries)
+
+
+def _up_to_the_curves(
+    ax: Axes, plane: Plane, y: str, values: Field, curves: xr.Dataset, pixels: int
+) -> tuple[Line, Line, Field]:
+    """A finer mesh, whose colours change on the curves. It ends at the outermost points, as they do."""
+    across, up = (plane.dataset[axis].values.astype(float) for axis in (plane.x, y))
+    ax.set(xlim=across[[0, -1]], ylim=up[[0, -1]])
+    if 2 * max(values.shape) > pixels:
+        return plane.edges(plane.x), plane.edges(y), values
+    to_unit = ax.transScale + ax.transLimits
+    columns = to_unit.transform(np.column_stack(np.broadcast_arrays(across, up[0])))[:, 0]
+    rows = to_unit.transform(np.column_stack(np.broadcast_arrays(across[0], up)))[:, 1]
+    lines = [to_unit.transform(line) for line in polylines(curves, plane.x, y)]
+    edges = to_unit.inverted().transform(np.linspace((0, 0), (1, 1), pixels + 1))
+    return edges[:, 0], edges[:, 1], values.ravel()[nearest_points(columns, rows, lines, pixels)]
 
 
 def use_scale(ax: Axes, which: str, coordinate: xr.DataArray) -> None:
@@ -142,11 +162,16 @@ def _tick_few_values(ax: Axes, which: str, coordinate: xr.DataArray) -> None:
         axis.set_ticks([], minor=True)
 
 
-def _contour(ax: Axes, plane: Plane, values: np.ndarray, level: float, style: dict[str, Any]) -> bool:
+def _contour(ax: Axes, plane: Plane, values: Field, level: float, style: LineStyle) -> bool:
     if not ((values < level).any() and (values > level).any()):
         return False
-    plural = {f"{key}s": value for key, value in style.items()}
-    ax.contour(*plane.to_the_frame(values), levels=[level], **plural)
+    ax.contour(
+        *plane.to_the_frame(values),
+        levels=[level],
+        colors=style["color"],
+        linestyles=style["linestyle"],
+        linewidths=style["linewidth"],
+    )
     return True
 
 

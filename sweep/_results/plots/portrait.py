@@ -1,6 +1,6 @@
 """One point's equilibria, and the plane of two states on which they are drawn."""
 
-from typing import Any
+from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -55,10 +55,10 @@ class Portrait:
 
     def mark_equilibria(self, ax: Axes, rows: tuple[int, int]) -> dict[str, Artist]:
         entries: dict[str, Artist] = {}
-        style: dict[str, Any] = {"markeredgecolor": "black", "markersize": 7, "clip_on": False, "zorder": 4}
+        mark = partial(ax.plot, markeredgecolor="black", markersize=7, clip_on=False, zorder=4)
         states = self.equilibria.state[0][:, rows]
         for stability, (label, fill) in _MARKS.items():
             chosen = states[(self.equilibria.stability[0] == stability) & np.isfinite(states).all(axis=1)]
             if len(chosen):
-                entries[label] = ax.plot(*chosen.T, "o", color=fill, label=label, **style)[0]
+                entries[label] = mark(*chosen.T, "o", color=fill, label=label)[0]
         return entries

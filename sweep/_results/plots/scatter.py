@@ -1,7 +1,5 @@
 """Sampled and tabled stores: a dot per point."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 from matplotlib.artist import Artist
@@ -13,11 +11,12 @@ from .canvas import Canvas
 from .colours import colouring, words
 from .facets import open_facets
 from .plane import VIOLATION, use_scale
+from .styles import LineStyle, TextStyle
 from .text import axis_label, literal, symbol
 
 _MOST_DOTS = 100_000
 _MOST_LABELS = 60
-_RING: dict[str, Any] = {"marker": "o", "markerfacecolor": "none", "color": "black", "linestyle": "none"}
+_RING: LineStyle = {"marker": "o", "markerfacecolor": "none", "color": "black", "linestyle": "none"}
 
 
 def draw_scatter(
@@ -40,12 +39,17 @@ def draw_scatter(
     size = float(np.clip(60_000 / fields.size, 1.5, 45))
     for ax, whole, part, values in zip(facets.axes, facets.datasets, parts, fields, strict=True):
         places = _place(ax, "x", part[x]), _place(ax, "y", part[y])
-        style: dict[str, Any] = {
-            "edgecolors": "0.3",
-            "linewidths": 0.3 if size > 20 else 0,
-            "plotnonfinite": True,
-        }
-        ax.scatter(*places, size, values, cmap=colours.cmap, norm=colours.norm, rasterized=size < 20, **style)
+        ax.scatter(
+            *places,
+            size,
+            values,
+            cmap=colours.cmap,
+            norm=colours.norm,
+            rasterized=size < 20,
+            edgecolors="0.3",
+            linewidths=0.3 if size > 20 else 0,
+            plotnonfinite=True,
+        )
         if claimed:
             entries |= _claim(ax, part, places, size)
         if claimed and total > most and is_numeric(part[x]) and is_numeric(part[y]):
@@ -81,7 +85,7 @@ def _choose(dataset: xr.Dataset, name: str, x: str | None, y: str | None) -> tup
 def _place(ax: Axes, which: str, column: xr.DataArray) -> np.ndarray:
     """Positions along an axis, whose scale or tick labels this sets."""
     axis, values = ax.xaxis if which == "x" else ax.yaxis, column.values
-    turned: dict[str, Any] = {"rotation": 45, "ha": "right"} if which == "x" else {}
+    turned: TextStyle = {"rotation": 45, "ha": "right"} if which == "x" else {}
     if codes := meanings(column):
         present = [code for code in codes if (values == code).any()]
         axis.set_ticks(present, [words(codes[code]) for code in present], **turned)
@@ -91,8 +95,8 @@ def _place(ax: Axes, which: str, column: xr.DataArray) -> np.ndarray:
             raise InputError(
                 f"{column.name!r} has {len(labels)} labels, too many for an axis. Select fewer rows."
             )
-        small: dict[str, Any] = {"fontsize": "x-small"} if len(labels) > 25 else {}
-        axis.set_ticks(range(len(labels)), [_shortened(label) for label in labels], **turned, **small)
+        small: TextStyle = {"fontsize": "x-small"} if len(labels) > 25 else {}
+        axis.set_ticks(range(len(labels)), [_shortened(label) for label in labels], **(turned | small))
         return np.array([labels[label] for label in values.tolist()])
     else:
         use_scale(ax, which, column)
@@ -107,7 +111,7 @@ def _claim(
     ax: Axes, part: xr.Dataset, places: tuple[np.ndarray, np.ndarray], size: float
 ) -> dict[str, Artist]:
     applies, violated = (part[name].values == 1 for name in ("claim_applies", "claim_violated"))
-    ring: dict[str, Any] = _RING | {
+    ring: LineStyle = _RING | {
         "markersize": 1.3 * size**0.5,
         "markeredgewidth": 0.7 if size > 20 else 0.3,
         "rasterized": True,

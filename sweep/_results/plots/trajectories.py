@@ -27,6 +27,22 @@ def draw_phase(
     until: float | None = None,
     model: ModelLike = None,
 ) -> Figure:
+    """Draw the starts' trajectories and the equilibria on the plane of two states.
+
+    Args:
+        dataset: A selection of one point.
+        canvas: Where to draw.
+        x, y, until, model: As for `ds.sweep.plot_phase`.
+
+    Returns:
+        The canvas's figure.
+
+    Examples:
+        >>> import sweep
+        >>> point = sweep.run(sweep.Experiment("white_comiskey"))
+        >>> draw_phase(point, Canvas(pyplot=False), y="u2").axes[0].get_ylabel()
+        'u2'
+    """
     portrait = Portrait(dataset, model)
     rows = portrait.plane(x, y, preferred=portrait.dfe)
     _, paths = _follow(portrait, until, settled=0.002)
@@ -52,6 +68,22 @@ def draw_series(
     until: float | None = None,
     model: ModelLike = None,
 ) -> Figure:
+    """Draw each start's course in time, or every state of a single start.
+
+    Args:
+        dataset: A selection of one point.
+        canvas: Where to draw.
+        y, until, model: As for `ds.sweep.plot_series`.
+
+    Returns:
+        The canvas's figure.
+
+    Examples:
+        >>> import sweep
+        >>> point = sweep.run(sweep.Experiment("white_comiskey"))
+        >>> draw_series(point, Canvas(pyplot=False), until=50).axes[0].get_xlim() == (0, 50)
+        True
+    """
     portrait = Portrait(dataset, model)
     row = None if y is None else portrait.row(y)
     times, paths = _follow(portrait, until, settled=0.01)

@@ -40,6 +40,22 @@ def draw_variable(
     boundaries: xr.Dataset | bool | None = None,
     model: "ModelLike" = None,
 ) -> Figure:
+    """Draw a stored variable, in the picture that its dimensions suggest.
+
+    Args:
+        dataset: A store, or a selection from one.
+        canvas: Where to draw.
+        var, x, y, claim, boundaries, model: As for `ds.sweep.plot`.
+
+    Returns:
+        The canvas's figure.
+
+    Examples:
+        >>> import sweep
+        >>> line = sweep.run(sweep.Experiment("white_comiskey", {"beta1": [0.1, 0.8]}))
+        >>> draw_variable(line, Canvas(pyplot=False), "r0").axes[0].lines[0].get_ydata().round(6).tolist()
+        [0.2, 1.6]
+    """
     name = main_variable(dataset) if var is None else var
     array = variable(dataset, name)
     require_points(array)

@@ -5,10 +5,10 @@ import pickle
 import re
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import xarray as xr
+from pictures import assert_map_shows
 from sbml_files import File, sir
 
 import sweep
@@ -168,7 +168,7 @@ def test_the_manual_from_a_file_to_a_picture(tmp_path, monkeypatch, capsys):
                 assert main(command.split()[1:]) == 0
                 if target:
                     Path(target).write_text(capsys.readouterr().out)
-    assert plt.imread("flu.png").std() > 0
+    assert_map_shows("flu.png", xr.open_zarr("flu.zarr").regime)
     plane = xr.open_zarr("flu.zarr")
     np.testing.assert_allclose(plane.r0, plane.beta / (plane.gamma + 0.01), 1e-6)
     assert (plane.sweep.mask("endemic") == (plane.r0 > 1)).all()
