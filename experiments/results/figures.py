@@ -1,10 +1,13 @@
 """Rebuild results/README.md and every figure it lists: `python experiments/results/figures.py`."""
 
+import argparse
+from pathlib import Path
+
 import matplotlib
 import papers
 import planes
 import policy
-from pages import RESULTS
+from pages import RESULTS, Build
 
 OPENING = """\
 # Results
@@ -14,9 +17,13 @@ numbers and figures. [claims.md](claims.md) has the verdict on each of the paper
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--draft", type=Path, metavar="FOLDER", help="build there instead, on coarse grids")
+    draft = parser.parse_args().draft
+    build = Build(draft, most_points=16) if draft else Build(RESULTS)
     matplotlib.use("agg")
-    sections = [OPENING, planes.section(), papers.section(), policy.section()]
-    (RESULTS / "README.md").write_text("\n\n".join(sections) + "\n", encoding="utf-8")
+    sections = [OPENING, planes.section(build), papers.section(build), policy.section(build)]
+    (build.folder / "README.md").write_text("\n\n".join(sections) + "\n", encoding="utf-8")
 
 
 if __name__ == "__main__":

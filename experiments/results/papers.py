@@ -1,10 +1,8 @@
 """The papers' own figures, at their printed parameters."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
-from pages import keep, new_figure, share_legend, table
+from pages import Build, finish_inset, new_figure, open_inset, regime_in_words, share_legend, symbol, table
 
 import sweep
 
@@ -54,7 +52,7 @@ Both parts of Figure 6 have R0 = 1 exactly, where the DFE is marginal and `undec
 ### Battista, Figures 2 and 3
 
 The paper prints only beta1 ~ 0.02 and beta3 ~ 0.8. These phase planes use
-{fixed}.
+{fixed}, and each panel gives its beta1.
 The third is bistable, a case that the paper does not discuss.
 
 {battista}
@@ -66,13 +64,13 @@ The third is bistable, a case that the paper does not discuss.
 HEADER = ("figure", "R0", "regime", "endemic prevalence")
 
 
-def section() -> str:
+def section(build: Build) -> str:
     return TEXT.format(
-        ebadi=table(HEADER, *map(_ebadi, EBADI)),
-        sorouri=table(HEADER, *(row for number in "2456" for row in _sorouri(number))),
+        ebadi=table(HEADER, *(_ebadi(build, case) for case in EBADI)),
+        sorouri=table(HEADER, *(row for number in "2456" for row in _sorouri(build, number))),
         fixed=", ".join(f"{name} = {value}" for name, value in BATTISTA_FIXED.items()),
-        battista=table(HEADER, *_battista()),
-        pourhosseini=_pourhosseini(),
+        battista=table(HEADER, *_battista(build)),
+        pourhosseini=_pourhosseini(build),
     )
 
 
@@ -87,50 +85,60 @@ def _row(
     levels, stable = (np.ravel(found[name])[1:] for name in ("equilibrium_prevalence", "equilibrium_stable"))
     kinds = {1: "stable", 0: "unstable"}
     endemic = [f"{x:.4g} ({kinds.get(s, 'marginal')})" for x, s in zip(levels, stable, strict=True) if x > 0]
-    regime = point.sweep.shares().idxmax().item()
+    regime = regime_in_words(point.sweep.shares().idxmax().item())
     return f"[{label}]({file})", f"{point.r0.item():.4g}", regime, ", ".join(endemic) or "none"
 
 
-def _ebadi(case: int) -> tuple[str, ...]:
+def _ebadi(build: Build, case: int) -> tuple[str, ...]:
     model, until = "prison_counselling", EBADI_UNTIL[case]
     parameters = named(model, EBADI[case])
     experiment = sweep.Experiment(model, parameters=parameters, starts=EBADI_STARTS)
     point = sweep.run(experiment)
     slopes = sweep.sensitivity(experiment, method="time", times=np.linspace(0, until, 400))
-    figure = new_figure(11, 6.4, f"Memarbashi and Ebadi, Case {case}: $R_0$ = {point.r0.item():.4f}")
+    figure = new_figure(11, 6.4, f"Memarbashi and Ebadi (2022), Case {case}: $R_0$ = {point.r0.item():.4f}")
     axes = figure.subplot_mosaic("aaaeee;bbccdd")
     point.isel(start=0).sweep.plot_series(until=until, ax=axes["a"])
     axes["a"].set_title("(a) the solution", fontsize="medium")
-    axes["a"].legend(axes["a"].lines, point.state.values, loc="center right", ncols=2)
+    states = [symbol(model, state) for state in point.state.values]
+    axes["a"].legend(axes["a"].lines, states, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+    axes["a"].set_ylabel("share of the population")
     for at, letter in enumerate("bcd", start=1):
         slopes.isel(start=0).sel(parameter=f"beta{at}", state="u").sweep.plot(ax=axes[letter])
-        axes[letter].set_title(rf"({letter}) sensitivity of u to $\beta_{at}$", fontsize="medium")
+        axes[letter].set_title(rf"({letter}) sensitivity of $u$ to $\beta_{at}$", fontsize="medium")
         axes[letter].set_ylabel(rf"$\partial u / \partial \beta_{at}$")
     point.sweep.plot_series("u", until=until, ax=axes["e"])
-    axes["e"].set_title("(e) u from five starts", fontsize="medium")
+    axes["e"].set_title("(e) $u$ from five starts", fontsize="medium")
+    axes["e"].set_ylabel("$u$, users")
     for ax in axes.values():
         ax.locator_params(axis="x", nbins=4)
     for letter in "bcde":
         axes[letter].legend([], []).remove()
-    return _row(f"Case {case}", keep(figure, f"papers/ebadi_case_{case}"), model, parameters, point)
+    return _row(f"Case {case}", build.keep(figure, f"papers/ebadi_case_{case}"), model, parameters, point)
 
 
 def _phase_planes(
-    title: str, file: str, panels: dict[str, tuple[str, dict[str, float]]]
+    build: Build,
+    title: str,
+    file: str,
+    panels: dict[str, tuple[str, dict[str, float]]],
+    shown: tuple[str, ...] = (),
 ) -> list[tuple[str, ...]]:
     figure = new_figure(max(4.4 * len(panels), 6.5), 4.6, title)
-    axes: Any = figure.subplots(1, len(panels), squeeze=False)[0]
+    axes = figure.subplots(1, len(panels), squeeze=False)[0]
     rows = []
     for ax, (label, (model, parameters)) in zip(axes, panels.items(), strict=True):
         point = sweep.run(sweep.Experiment(model, parameters=parameters, starts=_starts(model)))
         point.sweep.plot_phase(ax=ax)
+        across, up = (symbol(model, name) for name in (ax.get_xlabel(), ax.get_ylabel()))
+        ax.set(xlabel=f"{across}, susceptibles", ylabel=f"{up}, users")
         if label in CLOSE_TO_THE_DFE:
             ax.set_yscale("symlog", linthresh=1e-4, linscale=0.5)
-            ax.set(ylim=(-4e-5, 1.3), ylabel="u (logarithmic above 0.0001)")
-        ax.set_title(f"{label}: $R_0$ = {point.r0.item():.3g}", fontsize="medium")
+            ax.set(ylim=(-4e-5, 1.3), ylabel=f"{up}, users (logarithmic above 0.0001)")
+        given = "".join(f"{symbol(model, name)} = {parameters[name]}, " for name in shown)
+        ax.set_title(f"{label}: {given}$R_0$ = {point.r0.item():.3g}", fontsize="medium")
         rows.append(_row(label, f"{file}.png", model, parameters, point))
     share_legend(figure, axes)
-    keep(figure, file)
+    build.keep(figure, file)
     return rows
 
 
@@ -145,30 +153,30 @@ def _starts(model: str) -> list[dict[str, float]]:
     return [empty | {susceptible: s, users: u, rest: max(1 - s - u, 0)} for s, u in edge + inner]
 
 
-def _sorouri(number: str) -> list[tuple[str, ...]]:
+def _sorouri(build: Build, number: str) -> list[tuple[str, ...]]:
     panels = {
         f"Figure {part}": (model, named(model, values))
         for part, (model, values) in SOROURI.items()
         if part.startswith(number)
     }
-    return _phase_planes("Memarbashi and Sorouri", f"papers/sorouri_figure_{number}", panels)
+    return _phase_planes(build, "Memarbashi and Sorouri (2020)", f"papers/sorouri_figure_{number}", panels)
 
 
-def _battista() -> list[tuple[str, ...]]:
+def _battista(build: Build) -> list[tuple[str, ...]]:
     panels = {
-        f"{label}, beta1 = {beta1}": ("white_comiskey", BATTISTA_FIXED | {"beta1": beta1})
+        label: ("white_comiskey", BATTISTA_FIXED | {"beta1": beta1})
         for label, beta1 in BATTISTA_CONTACT.items()
     }
-    return _phase_planes("Battista: users against susceptibles", "papers/battista_phase_planes", panels)
+    return _phase_planes(build, "Battista (2009)", "papers/battista_phase_planes", panels, ("beta1",))
 
 
-def _pourhosseini() -> str:
+def _pourhosseini(build: Build) -> str:
     model = "education_light_hard"
     printed = named(model, POURHOSSEINI)
     r0 = sweep.equilibria(model, parameters=printed).r0.item()
     grid = {"delta": [printed["delta"], 10], "r0": {"from": 0.01, "to": 2, "points": 20, "via": "beta"}}
     lines = sweep.run(sweep.Experiment(model, grid, printed))
-    figure = new_figure(9.5, 4.6, "Memarbashi and Pourhosseini, Figure 1")
+    figure = new_figure(9.5, 4.6, "Memarbashi and Pourhosseini (2019), Figure 1")
     axes = figure.subplots(1, 2)
     for at, title in enumerate(("as printed", "with faster relapse")):
         lines.isel(delta=at).sweep.plot_bifurcation(ax=axes[at])
@@ -180,9 +188,13 @@ def _pourhosseini() -> str:
         textcoords="offset points",
         arrowprops={"arrowstyle": "->"},
     )
-    share_legend(figure, axes)
     as_printed, faster = lines.sweep.threshold().r0.values
-    file = keep(figure, "papers/pourhosseini_figure_1")
+    near_the_fold = {"r0": {"values": [2 * faster - 1, 2 - faster], "via": "beta"}}
+    small = open_inset(axes[1], (0.12, 0.52, 0.34, 0.43))
+    closer = sweep.run(sweep.Experiment(model, near_the_fold, printed | {"delta": lines.delta[1].item()}))
+    closer.sweep.plot_bifurcation(ax=small)
+    share_legend(figure, [*axes, small], finish_inset(axes[1], small))
+    file = build.keep(figure, "papers/pourhosseini_figure_1")
     return (
         f"The caption reports a backward bifurcation. [The diagram]({file}) at its values\n"
         f"has no fold: endemic states begin at R0 = {as_printed:.4g}, and the printed beta gives "

@@ -1,10 +1,11 @@
 """The papers' advice, put to the test."""
 
 from functools import cache
+from textwrap import fill
 
 import numpy as np
 import xarray as xr
-from pages import keep, new_figure, share_legend, table
+from pages import Build, new_figure, share_legend, symbol, table
 from papers import SOROURI, named
 
 import sweep
@@ -60,9 +61,9 @@ In both education models only the educated can start using, so faster entry into
 follows from the equations' form, and is no evidence about real programmes."""
 
 
-def section() -> str:
-    information_file, information = _information()
-    relapse_file, relapse = _relapse()
+def section(build: Build) -> str:
+    information_file, information = _information(build)
+    relapse_file, relapse = _relapse(build)
     header = ("model", "raising", "the paper expects", "R0", "endemic prevalence")
     return TEXT.format(
         information_file=information_file,
@@ -75,37 +76,38 @@ def section() -> str:
 
 
 def _against_r0(
-    model: str, values: tuple[float, ...], via: str, name: str, ends: tuple[float, float]
+    build: Build, model: str, values: tuple[float, ...], via: str, name: str, ends: tuple[float, float]
 ) -> xr.Dataset:
     grid = {
-        name: {"from": ends[0], "to": ends[1], "points": 60, "scale": "log"},
-        "r0": {"from": 0.005, "to": 1.195, "points": 120, "via": via},
+        name: {"from": ends[0], "to": ends[1], "points": build.points(60), "scale": "log"},
+        "r0": {"from": 0.005, "to": 1.195, "points": build.points(120), "via": via},
     }
     return sweep.run(sweep.Experiment(model, grid, named(model, values), starts=4))
 
 
 def _fold_maps(
-    title: str, file: str, planes: dict[str, xr.Dataset], titled: bool
+    build: Build, title: str, file: str, planes: dict[str, xr.Dataset], titled: bool
 ) -> tuple[str, list[xr.DataArray]]:
-    figure = new_figure(3.1 * len(planes) + 0.5, 4, title)
+    figure = new_figure(3.1 * len(planes) + 0.5, 4.4, title)
     axes, folds = figure.subplots(1, len(planes), sharey=True), []
-    for ax, (name, plane) in zip(axes, planes.items(), strict=True):
-        plane.sweep.plot(y="r0", ax=ax)
+    for ax, plane in zip(axes, planes.values(), strict=True):
+        plane.sweep.plot(y="r0", boundaries=True, ax=ax)
         folds.append(plane.sweep.threshold().r0)
-        axis = folds[-1][folds[-1].dims[0]]
-        (line,) = ax.plot(axis, folds[-1], color="black", linewidth=1)
-        ax.set_title(name if titled else "", fontsize="medium")
-        ax.set(xlabel=axis.attrs["label"], ylabel="$R_0$")
+        model, name = plane.attrs["model"], str(folds[-1].dims[0])
+        ax.set_title(fill(sweep.load_model(model).description, 32) if titled else "", fontsize="medium")
+        ax.set(xlabel=fill(f"{symbol(model, name)}, {plane[name].attrs['long_name']}", 36), ylabel="$R_0$")
         ax.label_outer()
-    share_legend(figure, axes, {"eradication threshold": line})
-    return keep(figure, file), folds
+    share_legend(figure, axes)
+    return build.keep(figure, file), folds
 
 
-def _information() -> tuple[str, str]:
+def _information(build: Build) -> tuple[str, str]:
     model, values = SOROURI["5a"]
-    planes = {name: _against_r0(model, values, "beta", name, ends) for name, ends in INFORMATION.items()}
+    planes = {
+        name: _against_r0(build, model, values, "beta", name, ends) for name, ends in INFORMATION.items()
+    }
     file, folds = _fold_maps(
-        "information_treatment: information and bistability", "policy/information", planes, False
+        build, "More information shrinks the bistable region", "policy/information", planes, False
     )
     rows = []
     for (name, (low, high)), fold in zip(INFORMATION.items(), folds, strict=True):
@@ -116,12 +118,12 @@ def _information() -> tuple[str, str]:
     return file, table(("parameter", "range", "R0c", "moves as claimed"), *rows)
 
 
-def _relapse() -> tuple[str, str]:
+def _relapse(build: Build) -> tuple[str, str]:
     planes = {
-        model: _against_r0(model, values, via, name, ends)
+        model: _against_r0(build, model, values, via, name, ends)
         for model, (via, name, ends, values) in RELAPSE.items()
     }
-    file, folds = _fold_maps("Relapse keeps use alive below $R_0 = 1$", "policy/relapse", planes, True)
+    file, folds = _fold_maps(build, "Relapse keeps use alive below $R_0 = 1$", "policy/relapse", planes, True)
     rows = []
     for (model, (_, name, _, _)), fold in zip(RELAPSE.items(), folds, strict=True):
         below = fold.where(fold < 1 - 1e-6, drop=True)
