@@ -9,8 +9,9 @@ demo: $(VENV)/.installed
 	$(BIN)/sweep run demo -o demo.zarr
 	$(BIN)/sweep plot demo.zarr -o map.png
 
+# TESTS="tests/spec tests/cli" runs only those. Neighbouring tests share kernels, so they share a worker.
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 2 --dist worksteal --durations 10 $(TESTS)
 
 newest: $(VENV)/.installed-dev
 	$(BIN)/pip install --quiet --upgrade jax

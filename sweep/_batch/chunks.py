@@ -3,6 +3,7 @@
 import math
 import re
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -24,7 +25,7 @@ class Chunks:
     sizes: tuple[int, ...]
     block: tuple[int, ...]
 
-    @property
+    @cached_property
     def counts(self) -> tuple[int, ...]:
         return tuple(-(-size // length) for size, length in zip(self.sizes, self.block, strict=True))
 
@@ -32,7 +33,11 @@ class Chunks:
         return math.prod(self.counts)
 
     def position(self, index: int) -> tuple[int, ...]:
-        return tuple(map(int, np.unravel_index(index, self.counts)))
+        position = []
+        for count in reversed(self.counts):
+            index, at = divmod(index, count)
+            position.append(at)
+        return tuple(reversed(position))
 
     def region(self, index: int) -> Region:
         spans = zip(self.position(index), self.block, self.sizes, strict=True)

@@ -180,9 +180,10 @@ class Memory:
         return self.job.space.points(self.chunks.region(index))
 
     def write(self, index: int, arrays: Arrays, device: str) -> None:
+        region = self.chunks.region(index)
         for name, variable in self.job.layout.variables.items():
-            region = (slice(None),) * len(variable.before) + self.chunks.region(index)
-            self._arrays[name][region] = _shaped(self.job, variable, arrays[name], self.chunks.shape(index))
+            target = self._arrays[name][(*[slice(None)] * len(variable.before), *region, ...)]
+            target[...] = np.reshape(arrays[name], target.shape)
         self._records[index] = Record({}, self.chunks.points(index), self.job.tally(arrays), device)
 
     def conclude(self) -> None:

@@ -117,6 +117,15 @@ def test_the_time_picked_from_one_result_does_not_clash_with_the_next():
         Batch([result], ["time"])
 
 
+def test_a_large_captured_array_is_part_of_the_models_digests():
+    def digests(level):
+        contacts = np.full((64, 64), level)
+        equations = equations_with(lambda y, p: (y.I[0] * contacts).sum())
+        return {equations.digest, equations.stored_digest}
+
+    assert digests(0.25) == digests(0.25) and not digests(0.25) & digests(1.0)
+
+
 def test_an_edited_derivative_rule_changes_the_kernels_digest():
     def with_slope(slope):
         rate = jax.custom_jvp(lambda x: x)
