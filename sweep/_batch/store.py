@@ -182,7 +182,7 @@ class Memory:
     def write(self, index: int, arrays: Arrays, device: str) -> None:
         region = self.chunks.region(index)
         for name, variable in self.job.layout.variables.items():
-            target = self._arrays[name][(*[slice(None)] * len(variable.before), *region, ...)]
+            target = self._arrays[name][(slice(None),) * len(variable.before) + region]
             target[...] = np.reshape(arrays[name], target.shape)
         self._records[index] = Record({}, self.chunks.points(index), self.job.tally(arrays), device)
 

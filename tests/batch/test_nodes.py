@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 from packaging.requirements import Requirement
+from vaccination import write_model
 
 from sweep._batch import cgroups, devices, room
 
@@ -62,6 +63,11 @@ def test_cuda_is_started_only_if_wanted_and_its_failure_is_told(tmp_path, device
     done = python(WITH_BUSY_GPU, "run", "toy", "-o", tmp_path / "a.zarr", "--device", device, **settings)
     assert (done.returncode, done.stdout) == (status, tried), done.stderr
     assert ("CUDA_ERROR_DEVICE_UNAVAILABLE" in done.stderr) == bool(tried) and "Install" not in done.stderr
+
+
+def test_a_command_that_only_reads_a_model_leaves_cuda_alone(tmp_path):
+    done = python(WITH_BUSY_GPU, "models", write_model(tmp_path))
+    assert done.returncode == 0 and "CUDA" not in done.stdout + done.stderr
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="no fork here")

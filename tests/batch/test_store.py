@@ -222,6 +222,7 @@ def test_a_workers_error_reaches_the_caller():
 
 def test_progress_is_plain_lines_off_a_terminal_and_a_bar_on_one(monkeypatch, capsys):
     monkeypatch.setattr(progress, "_FIRST_LINE_SECONDS", 0)
+    monkeypatch.setattr(progress, "_LONGEST_GAP_SECONDS", 0)
     run_job(Toy())
     log = capsys.readouterr().err
     assert "on cpu" in log and "pairs/s, " in log and " left." in log and "\r" not in log
