@@ -10,7 +10,7 @@ from ..._spec.labels import Regime, is_decided
 from .census import Census
 from .curves import LEAST_VERTICES, SAME_PLACE, Curve, polylines
 from .edges import EdgeFinder
-from .geometry import chains, distance_to
+from .geometry import chains, distance_to, loose_ends
 from .seeds import CELL, Bracket, find_brackets, inset, true_ends
 from .window import Places, Window
 
@@ -28,7 +28,7 @@ def threshold_curves(window: Window, lines: list[np.ndarray], known: list[Curve]
 
     grid = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1)
     labels = side(grid.reshape(-1, 2)).reshape(grid.shape[:2])
-    edges = EdgeFinder(side, lines, polylines(known)).find(labels, _LOCAL_TOLERANCE, beside_known=False)
+    edges = EdgeFinder(side, lines, polylines(known), beside_known=False).find(labels, _LOCAL_TOLERANCE)
     return [Curve("transcritical", edge.places, np.zeros(len(edge.places))) for edge in edges]
 
 
@@ -89,8 +89,12 @@ def global_curves(window: Window, known: list[Curve]) -> list[Curve]:
     if (missing := labels == Regime.pending).any():
         labels[missing] = regimes(grid[missing])
     cycles = (labels == Regime.oscillatory).any() or any(curve.kind == "hopf" for curve in known)
-    edges = EdgeFinder(regimes, lines, polylines(known)).find(labels, _GLOBAL_TOLERANCE, bool(cycles))
-    return [Curve("global", edge.places) for edge in edges]
+    edges = EdgeFinder(regimes, lines, polylines(known), bool(cycles)).find(labels, _GLOBAL_TOLERANCE)
+    found = [edge.places for edge in edges]
+    return [
+        Curve("global", line, lost=loose_ends(line, polylines(known) + found[:at] + found[at + 1 :], CELL))
+        for at, line in enumerate(found)
+    ]
 
 
 def _stored_regimes(window: Window, lines: list[np.ndarray]) -> Int[np.ndarray, "x y"]:

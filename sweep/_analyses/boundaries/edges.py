@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from .curves import LEAST_VERTICES, SAME_PLACE
-from .geometry import chains, crosses, distance_to
+from .geometry import chains, distance_to
 from .window import Places
 
 # Negative where there is no label.
@@ -20,7 +20,9 @@ Labeller = Callable[[Places], Int[np.ndarray, " point"]]
 Links = Float[np.ndarray, "link 2 axis"]
 
 _LEAST_CELLS = 60
-_MOST_CELLS = 1000
+_MOST_CELLS = 4000
+# Nearer than this to a known curve, a change of label is put down to that curve.
+_CLEARANCE = 2 * SAME_PLACE
 
 
 @dataclass(frozen=True)
@@ -36,25 +38,28 @@ class Edge:
 
 
 class EdgeFinder:
-    """Finds the edges of `label` that the `known` polylines do not account for."""
+    """Finds the edges of `label` that the `known` polylines do not account for.
 
-    def __init__(self, label: Labeller, lines: Sequence[np.ndarray], known: Sequence[Places]) -> None:
-        self._label, self._lines, self._known = label, lines, known
+    With `beside_known`, it also looks in the cells that those pass through.
+    """
+
+    def __init__(
+        self, label: Labeller, lines: Sequence[np.ndarray], known: Sequence[Places], beside_known: bool
+    ) -> None:
+        self._label, self._lines, self._known, self._beside_known = label, lines, known, beside_known
         self._last = np.array([len(line) - 1 for line in lines])
         self._seen: dict[tuple[float, ...], int] = {}
 
-    def find(self, labels: Int[np.ndarray, "x y"], tolerance: float, beside_known: bool) -> list[Edge]:
-        """`labels` show where to look. With `beside_known`, an edge may share its cell with a known curve."""
-        links = self._links(np.argwhere(np.ones(self._last, bool)).astype(float), 1.0)
+    def find(self, labels: Int[np.ndarray, "x y"], tolerance: float) -> list[Edge]:
+        """`labels`, at the grid's nodes, show where to look."""
+        links, size = self._links(np.argwhere(np.ones(self._last, bool)).astype(float), 1.0), 1.0
         ends = labels[tuple(np.moveaxis(links.astype(int), -1, 0))]
-        links, size = links[(ends[:, 0] != ends[:, 1]) & (ends.max(axis=1) >= 0)], 1.0
-        links = self._changing(links if beside_known else links[self._unexplained(links)])
+        likely = (ends[:, 0] != ends[:, 1]) & (ends.max(axis=1) >= 0)
+        # A known curve and an edge beside it may undo each other's change.
+        links = self._changing(links[likely | (self._beside_known & self._near_known(links))])
         while self._last.min() / size < _LEAST_CELLS:
-            links, size = (
-                self._halved(links if beside_known else links[self._unexplained(links)], size),
-                size / 2,
-            )
-        groups = self._chained(links[self._unexplained(links)], size)
+            links, size = self._halved(links, size), size / 2
+        groups = self._chained(links, size)
         if not groups:
             return []
         first, second = self._bisected(np.concatenate(groups), tolerance)
@@ -74,7 +79,7 @@ class EdgeFinder:
         long = [group for group in groups if len(group) >= LEAST_VERTICES]
         finer = self._halved(np.concatenate(short), size)
         apart = distance_to([group.mean(axis=1) for group in long], finer.mean(axis=1)) > size
-        return long + self._chained(finer[apart & self._unexplained(finer)], size / 2)
+        return long + self._chained(finer[apart], size / 2)
 
     def _halved(self, links: Links, size: float) -> Links:
         """The links, half as long, across which the label changes in the cells around these."""
@@ -95,14 +100,25 @@ class EdgeFinder:
         return np.array([self._seen[node] for node in nodes], int).reshape(-1, 2)
 
     def _changing(self, links: Links) -> Links:
+        """The parts of the links that are clear of the known curves, and whose ends differ."""
+        near = self._near_known(links)
+        links = np.concatenate([links[~near], *map(self._clear_parts, links[near])])
         ends = self._labels(links)
         return links[(ends[:, 0] != ends[:, 1]) & (ends.min(axis=1) >= 0)]
 
-    def _unexplained(self, links: Links) -> Bool[np.ndarray, " link"]:
-        # A curve ends at the frame, so a link along the frame is tried just inside it.
-        first, second = (self.places(links[:, end]).clip(SAME_PLACE, 1 - SAME_PLACE) for end in (0, 1))
-        nearest = np.minimum(distance_to(self._known, first), distance_to(self._known, second))
-        return ~crosses(self._known, first, second) & (nearest > 2 * SAME_PLACE)
+    def _near_known(self, links: Links) -> Bool[np.ndarray, " link"]:
+        ends = self.places(links)
+        reach = np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1) / 2 + _CLEARANCE
+        return distance_to(self._known, ends.mean(axis=1)) < reach
+
+    def _clear_parts(self, link: Float[np.ndarray, "2 axis"]) -> Links:
+        length = np.linalg.norm(np.diff(self.places(link), axis=0))
+        nodes = np.linspace(link[0], link[1], int(4 * length / _CLEARANCE) + 2)
+        clear = distance_to(self._known, self.places(nodes)) > _CLEARANCE
+        if not (self._beside_known or clear.all()):
+            return np.zeros((0, 2, 2))
+        runs = np.flatnonzero(np.diff(clear, prepend=False, append=False)).reshape(-1, 2) - [0, 1]
+        return nodes[runs[runs[:, 0] < runs[:, 1]]]
 
     def _bisected(self, links: Links, tolerance: float) -> tuple[Places, Places]:
         first, second = self.places(links[:, 0]), self.places(links[:, 1])

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 from scipy.sparse.csgraph import connected_components, minimum_spanning_tree, shortest_path
 from scipy.spatial import KDTree
 
@@ -23,14 +23,12 @@ def distance_to(lines: Sequence[Places], points: Places) -> Float[np.ndarray, " 
     return nearest
 
 
-def crosses(lines: Sequence[Places], starts: Places, ends: Places) -> Bool[np.ndarray, " point"]:
-    """Whether each segment crosses a polyline."""
-    found, first, second = np.zeros(len(starts), bool), starts[:, None], ends[:, None]
-    for line in lines:
-        a, b = line[:-1], line[1:]
-        straddles = _side(first, second, a) * _side(first, second, b) < 0
-        found |= (straddles & (_side(a, b, first) * _side(a, b, second) <= 0)).any(axis=1)
-    return found
+def loose_ends(line: Places, others: Sequence[Places], reach: float) -> list[Float[np.ndarray, " axis"]]:
+    """Those that are near neither each other, another polyline nor the frame of the unit square."""
+    ends = line[[0, -1]]
+    if np.linalg.norm(ends[1] - ends[0]) < reach:
+        return []
+    return list(ends[np.minimum(distance_to(others, ends), 0.5 - abs(ends - 0.5).max(axis=1)) > reach])
 
 
 def chains(points: Places, reach: float) -> list[Int[np.ndarray, " vertex"]]:
@@ -52,8 +50,3 @@ def chains(points: Places, reach: float) -> list[Int[np.ndarray, " vertex"]]:
         # A twig beside the path adds nothing to it.
         left = left[distance_to([points[left[path]]], points[left]) > reach / 3]
     return paths
-
-
-def _side(a: np.ndarray, b: np.ndarray, point: np.ndarray) -> np.ndarray:
-    chord, offset = b - a, point - a
-    return chord[..., 0] * offset[..., 1] - chord[..., 1] * offset[..., 0]
