@@ -1,6 +1,5 @@
 """What the scripts that draw results/ share."""
 
-import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
@@ -78,11 +77,8 @@ def finish_inset(ax: Axes, inset: Axes) -> dict[str, Artist]:
 
 
 def symbol(model: str, name: str) -> str:
-    """A parameter or a state, as the model's paper writes it."""
-    if parameter := sweep.load_model(model).parameters.get(name):
-        return parameter.label or name
-    letter, index = re.findall(r"([a-z]+)_?(.*)", name)[0]
-    return "$" + "\\" * (len(letter) > 1) + letter + (f"_{{{index}}}" if index else "") + "$"
+    """A parameter, as the model's paper writes it."""
+    return sweep.load_model(model).parameters[name].label or name
 
 
 def regime_in_words(name: str) -> str:

@@ -99,7 +99,7 @@ def _ebadi(build: Build, case: int) -> tuple[str, ...]:
     axes = figure.subplot_mosaic("aaaeee;bbccdd")
     point.isel(start=0).sweep.plot_series(until=until, ax=axes["a"])
     axes["a"].set_title("(a) the solution", fontsize="medium")
-    states = [symbol(model, state) for state in point.state.values]
+    states = [text.get_text() for text in axes["a"].get_legend().get_texts()]
     axes["a"].legend(axes["a"].lines, states, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
     axes["a"].set_ylabel("share of the population")
     for at, letter in enumerate("bcd", start=1):
@@ -129,7 +129,7 @@ def _phase_planes(
     for ax, (label, (model, parameters)) in zip(axes, panels.items(), strict=True):
         point = sweep.run(sweep.Experiment(model, parameters=parameters, starts=_starts(model)))
         point.sweep.plot_phase(ax=ax)
-        across, up = (symbol(model, name) for name in (ax.get_xlabel(), ax.get_ylabel()))
+        across, up = ax.get_xlabel(), ax.get_ylabel()
         ax.set(xlabel=f"{across}, susceptibles", ylabel=f"{up}, users")
         if label in CLOSE_TO_THE_DFE:
             ax.set_yscale("symlog", linthresh=1e-4, linscale=0.5)

@@ -225,7 +225,7 @@ class SweepAccessor:
             >>> import sweep
             >>> point = sweep.run(sweep.Experiment("white_comiskey"))
             >>> point.sweep.plot_basins("u2", "u1").axes[0].get_xlabel()
-            'u2 at the start (the rest in s)'
+            '$u_{2}$ at the start (the rest in $s$)'
         """
         from .plots.basins import draw_basins
         from .plots.canvas import Canvas
@@ -257,7 +257,7 @@ class SweepAccessor:
             >>> import sweep
             >>> ax = sweep.run(sweep.Experiment("white_comiskey")).sweep.plot_phase().axes[0]
             >>> ax.get_xlabel(), ax.get_ylabel()
-            ('s', 'u1')
+            ('$s$', '$u_{1}$')
         """
         from .plots.canvas import Canvas
         from .plots.trajectories import draw_phase

@@ -13,7 +13,6 @@ from ..._spec.labels import Outcome
 from .canvas import Canvas
 from .colours import NAMED, swatch, words
 from .portrait import Portrait
-from .text import literal
 
 _CELLS = 128
 _ENDEMIC = (NAMED["endemic"], "#CC79A7", "#E69F00", "#F0E442", "#0072B2")
@@ -39,7 +38,7 @@ def draw_basins(
         'dies out (DFE)'
     """
     portrait = Portrait(dataset, model)
-    labels = portrait.equations.labels
+    labels = portrait.symbols
     # A state that is empty at the DFE, so that the susceptibles take up the rest.
     rows = portrait.plane(x, y, preferred=np.arange(len(labels)) - len(labels) * (portrait.dfe > 1e-9))
     edges = [np.linspace(portrait.equations.lowest[row], 1, _CELLS + 1) for row in rows]
@@ -59,8 +58,8 @@ def draw_basins(
     )
     entries: dict[str, Artist] = {label: swatch(colour) for label, colour in colours.items()}
     entries |= portrait.mark_equilibria(ax, rows)
-    across, up = (f"{literal(labels[row])} at the start" for row in rows)
-    rest = literal(", ".join(labels[row] for row in fillers)) if len(fillers) <= 4 else "the other states"
+    across, up = (f"{labels[row]} at the start" for row in rows)
+    rest = ", ".join(labels[row] for row in fillers) if len(fillers) <= 4 else "the other states"
     canvas.label(f"{across} (the rest in {rest})" if fillers else across, up)
     canvas.title(portrait.title)
     canvas.legend(entries)

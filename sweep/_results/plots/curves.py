@@ -15,7 +15,7 @@ from .canvas import Canvas
 from .colours import LINES, NAMED, line_style, swatch, words
 from .facets import open_facets, spread
 from .plane import Plane, use_scale
-from .text import axis_label, literal, symbol
+from .text import axis_label, state_symbol, symbol
 
 _MOST_VERTICES = 5000
 _MOST_STARTS = 32
@@ -64,7 +64,8 @@ def draw_in_time(dataset: xr.Dataset, canvas: Canvas, name: str) -> None:
         array = array.expand_dims([dim for dim in ("state", "start") if dim not in array.dims]).sortby("time")
         for at, state in enumerate(_states(dataset, array)):
             lines = array.sel(state=state).transpose("time", "start")
-            entries[literal(state)] = ax.plot(array["time"], lines, linewidth=1.2, **line_style(at))[0]
+            label = state_symbol(dataset, state)
+            entries[label] = ax.plot(array["time"], lines, linewidth=1.2, **line_style(at))[0]
         ax.margins(x=0)
     canvas.label(
         "time", r"$\partial$ state / $\partial$ parameter" if name == "sensitivity" else "state", False

@@ -7,7 +7,7 @@ from matplotlib.colors import Normalize
 
 from .canvas import Canvas
 from .colours import NO_VALUE
-from .text import heading, literal, symbol
+from .text import heading, symbol
 
 _KINDS = {
     "sobol_first_": "first order",
@@ -31,7 +31,7 @@ def draw_indices(dataset: xr.Dataset, canvas: Canvas, names: list[str]) -> None:
         ink = "white" if abs(values[at]) > 0.6 * (1 if sobol else limit) else "black"
         text = _cell(*(float(table[at]) for table in (values, low, high)))
         ax.text(at[1], at[0], text, ha="center", va="center", color=ink, fontsize="small")
-    ax.set_xticks(range(len(names)), [_column_label(name) for name in names])
+    ax.set_xticks(range(len(names)), [_column_label(dataset, name) for name in names])
     ax.set_yticks(range(len(parameters)), [symbol(dataset, name) for name in parameters])
     ax.tick_params(length=0)
     canvas.label("output", "parameter")
@@ -57,6 +57,6 @@ def _kind(name: str) -> tuple[str, str]:
     return name.removeprefix(prefix), _KINDS.get(prefix, "")
 
 
-def _column_label(name: str) -> str:
+def _column_label(dataset: xr.Dataset, name: str) -> str:
     output, kind = _kind(name)
-    return f"{'$R_0$' if output == 'r0' else literal(output)}\n{kind}"
+    return f"{symbol(dataset, output)}\n{kind}"

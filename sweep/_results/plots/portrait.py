@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from ..._analyses.rebuilt import ModelLike, Rebuilt
 from ..._spec.errors import InputError, require_known
-from .text import heading
+from .text import heading, state_symbol
 
 _MARKS = {
     1: ("stable equilibrium", "black"),
@@ -22,6 +22,7 @@ class Portrait:
     def __init__(self, dataset: xr.Dataset, model: ModelLike) -> None:
         self.rebuilt = Rebuilt(dataset, model)
         self.engine, self.equations = self.rebuilt.engine, self.rebuilt.equations
+        self.symbols = [state_symbol(dataset, label) for label in self.equations.labels]
         self.values = self.rebuilt.point()
         self.scale = self.engine.scales(self.values)[:, 0]
         self.equilibria = self.engine.equilibria(self.values)

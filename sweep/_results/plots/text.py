@@ -1,6 +1,7 @@
 """Words on a picture. Only a label wholly inside `$...$` is mathematics; other text is drawn as typed."""
 
 import math
+import re
 from collections.abc import Iterable
 from functools import cache
 
@@ -16,8 +17,13 @@ _OUR_WORDS = {
     "final_prevalence": "final prevalence",
     "n_endemic": "endemic equilibria",
     "n_attractors": "attractors",
-    "elasticity_r0": "elasticity of $R_0$",
-    "elasticity_prevalence": "elasticity of prevalence",
+    "claim_applies": "the claim's hypothesis holds",
+    "claim_violated": "the claim is violated",
+    "equilibrium_state": "state at the equilibrium",
+    "equilibrium_growth": "real part of the leading eigenvalue",
+    "final_state": "state at the attractor",
+    "cycle_range": "prevalence on the cycles",
+    "lyapunov": "largest Lyapunov exponent",
 }
 
 
@@ -43,7 +49,17 @@ def symbol(dataset: xr.Dataset, name: str) -> str:
         return _OUR_WORDS[name]
     if not label and name in dataset.variables:
         label = dataset[name].attrs.get("label")
+    if not label and name in dataset.data_vars and name.startswith("elasticity_"):
+        return f"elasticity of {symbol(dataset, name.removeprefix('elasticity_'))}"
     return shown(str(label or name))
+
+
+def state_symbol(dataset: xr.Dataset, name: str) -> str:
+    """A built-in model's states are named after their symbols: `s_ne`, `u1`, `tau`."""
+    if not (_is_builtin(dataset) and (parts := re.fullmatch(r"([a-z]+)_?(\w*)", name))):
+        return literal(name)
+    letter, index = parts.groups()
+    return shown("$" + "\\" * (len(letter) > 1) + letter + (f"_{{{index}}}" if index else "") + "$")
 
 
 def axis_label(dataset: xr.Dataset, name: str) -> str:
@@ -61,6 +77,8 @@ def settings(dataset: xr.Dataset, names: Iterable[str]) -> str:
         value = dataset[name].values.item()
         if name == "parameter":
             parts.append(f"with respect to {symbol(dataset, str(value))}")
+        elif name == "state":
+            parts.append(f"state {state_symbol(dataset, str(value))}")
         else:
             text = _number(value) if is_numeric(dataset[name]) else literal(value)
             parts.append(f"{symbol(dataset, name)} = {text}")
@@ -77,8 +95,11 @@ def heading(dataset: xr.Dataset, also: Iterable[str] = ()) -> str:
 def _model_in_words(dataset: xr.Dataset) -> str:
     """A built-in's name is an identifier, so its description stands for it."""
     name = dataset.attrs.get("model", "")
-    builtin = dataset.attrs.get("model_builtin") and name in builtin_names()
-    return load_model(name).description if builtin else name
+    return load_model(name).description if _is_builtin(dataset) else name
+
+
+def _is_builtin(dataset: xr.Dataset) -> bool:
+    return bool(dataset.attrs.get("model_builtin")) and dataset.attrs.get("model") in builtin_names()
 
 
 def _number(value: float) -> str:

@@ -13,7 +13,6 @@ from ..._spec.labels import Outcome
 from .canvas import Canvas
 from .colours import LINES, NAMED, line_style, words
 from .portrait import Portrait
-from .text import literal
 
 _MOST_STARTS = 64
 _TIMES = 1200
@@ -41,7 +40,7 @@ def draw_phase(
         >>> import sweep
         >>> point = sweep.run(sweep.Experiment("white_comiskey"))
         >>> draw_phase(point, Canvas(pyplot=False), y="u2").axes[0].get_ylabel()
-        'u2'
+        '$u_{2}$'
     """
     portrait = Portrait(dataset, model)
     rows = portrait.plane(x, y, preferred=portrait.dfe)
@@ -54,7 +53,7 @@ def draw_phase(
         entries[label] = ax.plot(*curve.T, color=colour, linewidth=1, marker=".", markevery=[0])[0]
         _arrow(ax, curve, extent, colour)
     entries = dict(sorted(entries.items())) | portrait.mark_equilibria(ax, rows)
-    across, up = (literal(portrait.equations.labels[row]) for row in rows)
+    across, up = (portrait.symbols[row] for row in rows)
     canvas.label(across, up)
     canvas.title(portrait.title)
     canvas.legend(entries)
@@ -90,14 +89,14 @@ def draw_series(
     (ax,) = canvas.panels(size=(6.8, 4.4))
     entries: dict[str, Artist] = {}
     if row is None and len(paths) == 1 and paths.shape[2] <= 2 * len(LINES):
-        for at, label in enumerate(portrait.equations.labels):
-            entries[literal(label)] = ax.plot(times, paths[0, :, at], **line_style(at))[0]
+        for at, label in enumerate(portrait.symbols):
+            entries[label] = ax.plot(times, paths[0, :, at], **line_style(at))[0]
         canvas.label("time", "state")
     else:
         curves = _prevalence(portrait, paths) if row is None else paths[:, :, row]
         for curve, (label, colour) in zip(curves, _fates(dataset, len(paths)), strict=True):
             entries[label] = ax.plot(times, curve, color=colour, linewidth=1)[0]
-        canvas.label("time", literal(y or "prevalence"))
+        canvas.label("time", "prevalence" if row is None else portrait.symbols[row])
     ax.margins(x=0)
     canvas.title(portrait.title)
     canvas.legend(entries)

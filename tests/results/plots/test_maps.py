@@ -12,6 +12,7 @@ import sweep
 from sweep._results.plots import plane as planes
 from sweep._results.plots.canvas import Canvas
 from sweep._results.plots.colours import NAMED, NO_VALUE
+from sweep._results.plots.text import state_symbol
 from sweep._results.plots.variable import draw_variable
 
 
@@ -161,3 +162,10 @@ def test_a_slice_reads_only_its_own_chunks():
 def test_what_cannot_be_drawn_is_refused_with_the_fix(cut, options, message):
     with pytest.raises(sweep.InputError, match=message):
         draw(plane().isel(cut), **options)
+
+
+def test_only_a_builtin_models_states_are_set_as_symbols():
+    builtin = xr.Dataset(attrs={"model": "heroin_education", "model_builtin": True})
+    names = ["s_ne", "u1", "tau"]
+    assert [state_symbol(builtin, name) for name in names] == ["$s_{ne}$", "$u_{1}$", r"$\tau$"]
+    assert [state_symbol(builtin.assign_attrs(model_builtin=False), name) for name in names] == names
