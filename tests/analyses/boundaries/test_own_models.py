@@ -2,10 +2,13 @@
 
 import dataclasses
 import json
+from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import vaccination
+import xarray as xr
 from scipy.integrate import solve_ivp
 from unrun import span, unrun
 
@@ -150,3 +153,14 @@ def test_a_state_that_is_nan_at_equilibrium_is_left_out():
     rebuilt.engine.equilibria = lambda params: only_prey
     (site,) = Census(Window(rebuilt, ["alpha", "delta"])).sites(np.array([[0.5, 0.5]]))
     assert [equilibrium.signature[1] for equilibrium in site.equilibria] == [0]
+
+
+def test_a_released_store_gives_its_curves(tmp_path):
+    store = xr.open_zarr(Path(__file__).parents[2] / "data" / "format1.zarr", chunks=None)
+    found = store.sweep.boundaries(vaccination.write_model(tmp_path)).to_dataframe()
+    threshold, fold = (found.query("kind == @kind") for kind in ("transcritical", "fold"))
+    assert min(len(threshold), len(fold)) >= 20
+    assert vaccination.r0(threshold.beta, threshold.phi).values == pytest.approx(1, abs=1e-9)
+    beta, phi = fold.beta.values[fold.prevalence > 1e-3], fold.phi.values[fold.prevalence > 1e-3]
+    assert not vaccination.prevalence(beta * (1 - 1e-8), phi).any()
+    assert vaccination.prevalence(beta * (1 + 1e-8), phi).all()
