@@ -18,6 +18,8 @@ from .window import Places
 Labeller = Callable[[Places], Int[np.ndarray, " point"]]
 # The nodes at the two ends of each link between neighbours.
 Links = Float[np.ndarray, "link 2 axis"]
+# Two labels, the lower first.
+Pair = Int[np.ndarray, "2"]
 
 _LEAST_CELLS = 60
 _MOST_CELLS = 4000
@@ -59,7 +61,8 @@ class EdgeFinder:
         links = self._changing(links[likely | (self._beside_known & self._near_known(links))])
         while self._last.min() / size < _LEAST_CELLS:
             links, size = self._halved(links, size), size / 2
-        groups = self._chained(links, size)
+        pairs = np.unique(np.sort(self._labels(links)), axis=0)
+        groups = [group for pair in pairs for group in self._chained(self._between(links, pair), pair, size)]
         if not groups:
             return []
         first, second = self._bisected(np.concatenate(groups), tolerance)
@@ -70,16 +73,19 @@ class EdgeFinder:
         along = [np.interp(nodes[..., at], np.arange(len(line)), line) for at, line in enumerate(self._lines)]
         return np.stack(along, axis=-1)
 
-    def _chained(self, links: Links, size: float) -> list[Links]:
-        """In order along each edge. Short edges are looked at more closely."""
+    def _between(self, links: Links, pair: Pair) -> Links:
+        return links[(np.sort(self._labels(links)) == pair).all(axis=1)]
+
+    def _chained(self, links: Links, pair: Pair, size: float) -> list[Links]:
+        """In order along each edge between two labels. Short edges are looked at more closely."""
         groups = [links[path] for path in chains(links.mean(axis=1) / size, reach=3.1)]
         short = [group for group in groups if len(group) < LEAST_VERTICES]
         if not short or self._last.min() / size > _MOST_CELLS:
             return groups
         long = [group for group in groups if len(group) >= LEAST_VERTICES]
-        finer = self._halved(np.concatenate(short), size)
+        finer = self._between(self._halved(np.concatenate(short), size), pair)
         apart = distance_to([group.mean(axis=1) for group in long], finer.mean(axis=1)) > size
-        return long + self._chained(finer[apart], size / 2)
+        return long + self._chained(finer[apart], pair, size / 2)
 
     def _halved(self, links: Links, size: float) -> Links:
         """The links, half as long, across which the label changes in the cells around these."""

@@ -57,6 +57,12 @@ def test_an_edge_that_runs_into_places_with_no_label_has_a_loose_end():
     assert not loose_ends(edge, [np.array([[0, 0.6], [1, 0.6]])], 0.03)
 
 
+def test_edges_between_different_labels_are_not_joined():
+    found = edges(lambda places: np.select([places[:, 0] < 0.45, places[:, 1] < 0.55], [0, 1], 2))
+    assert len(found) == 3
+    assert all(len(edge) >= 20 and np.ptp(edge, axis=0).min() < 1e-7 for edge in found)
+
+
 def test_places_with_no_label_only_blur_the_edge():
     (edge,) = edges(lambda places: np.select([places[:, 0] < 0.5101, places[:, 0] > 0.5103], [0, 1], -1))
     assert edge[:, 0] == pytest.approx(0.5102, abs=1e-3)
