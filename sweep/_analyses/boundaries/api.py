@@ -17,7 +17,7 @@ from .curves import Curve, as_curve, local_curves, polylines
 from .geometry import distance_to
 from .names import KINDS, axis_variable
 from .seeds import CELL, find_brackets, inset, solve_in
-from .window import Places, Window
+from .window import Place, Places, Window
 
 
 def boundaries(dataset: xr.Dataset, model: ModelLike = None) -> xr.Dataset:
@@ -111,8 +111,8 @@ def _as_dataset(window: Window, curves: list[Curve]) -> xr.Dataset:
     return xr.Dataset(variables, held, attrs)
 
 
-def _problems(window: Window, curves: list[Curve], unexplained: list[np.ndarray]) -> list[str]:
-    def where(place: np.ndarray) -> str:
+def _problems(window: Window, curves: list[Curve], unexplained: list[Place]) -> list[str]:
+    def where(place: Place) -> str:
         values = window.coordinates(place)
         return ", ".join(f"{axis} = {value:.6g}" for axis, value in zip(window.axes, values, strict=True))
 
@@ -133,6 +133,6 @@ def _problems(window: Window, curves: list[Curve], unexplained: list[np.ndarray]
     return problems
 
 
-def _away_from(curves: list[Curve], places: Sequence[np.ndarray], distance: float) -> Places:
+def _away_from(curves: list[Curve], places: Sequence[Place], distance: float) -> Places:
     points = np.reshape(places, (-1, 2))
     return points[distance_to(polylines(curves), points) > distance]

@@ -12,14 +12,14 @@ from .curves import LEAST_VERTICES, SAME_PLACE, Curve, polylines
 from .edges import EdgeFinder
 from .geometry import chains, distance_to, loose_ends
 from .seeds import CELL, Bracket, find_brackets, inset, true_ends
-from .window import Places, Window
+from .window import Lines, Places, Window
 
 # As shares of the map's width. Trajectories settle ever more slowly near a global bifurcation.
 _GLOBAL_TOLERANCE = 2e-5
 _LOCAL_TOLERANCE = 1e-11
 
 
-def threshold_curves(window: Window, lines: list[np.ndarray], known: list[Curve]) -> list[Curve]:
+def threshold_curves(window: Window, lines: list[Lines], known: list[Curve]) -> list[Curve]:
     """R0 = 1 where no single endemic equilibrium emerges, as in a model with no births."""
 
     def side(places: Places) -> Int[np.ndarray, " point"]:
@@ -97,7 +97,7 @@ def global_curves(window: Window, known: list[Curve]) -> list[Curve]:
     ]
 
 
-def _stored_regimes(window: Window, lines: list[np.ndarray]) -> Int[np.ndarray, "x y"]:
+def _stored_regimes(window: Window, lines: list[Lines]) -> Int[np.ndarray, "x y"]:
     """Pending where the map has no point, and -1 where it has no answer."""
     dataset = window.rebuilt.dataset
     if "regime" not in dataset:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from jaxtyping import Complex, Float, Int
+from jaxtyping import Bool, Complex, Float, Int
 
 from .field import NEXT_TO_ZERO, Params, Role, Roles, State, States, VectorField
 from .window import Places, Window
@@ -94,7 +94,10 @@ class Census:
         return self._labels.setdefault(key, len(self._labels))
 
     def _coordinates(
-        self, shares: States, endemic: np.ndarray, params: Float[np.ndarray, "parameter point"]
+        self,
+        shares: States,
+        endemic: Bool[np.ndarray, " point"],
+        params: Float[np.ndarray, "parameter point"],
     ) -> tuple[States, Int[np.ndarray, "point state"]]:
         """A tiny state is taken as zero only if it would stay there."""
         infected, zero = self.engine.equations.infected, shares < _ROUNDING

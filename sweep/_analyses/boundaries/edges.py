@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 
 from .curves import LEAST_VERTICES, SAME_PLACE
 from .geometry import chains, distance_to
-from .window import Places
+from .window import Lines, Places
 
 # Negative where there is no label.
 Labeller = Callable[[Places], Int[np.ndarray, " point"]]
@@ -46,7 +46,7 @@ class EdgeFinder:
     """
 
     def __init__(
-        self, label: Labeller, lines: Sequence[np.ndarray], known: Sequence[Places], beside_known: bool
+        self, label: Labeller, lines: Sequence[Lines], known: Sequence[Places], beside_known: bool
     ) -> None:
         self._label, self._lines, self._known, self._beside_known = label, lines, known, beside_known
         self._last = np.array([len(line) - 1 for line in lines])

@@ -7,7 +7,7 @@ from jaxtyping import Float, Int
 from scipy.sparse.csgraph import connected_components, minimum_spanning_tree, shortest_path
 from scipy.spatial import KDTree
 
-from .window import Places
+from .window import Place, Places
 
 
 def distance_to(lines: Sequence[Places], points: Places) -> Float[np.ndarray, " point"]:
@@ -23,7 +23,7 @@ def distance_to(lines: Sequence[Places], points: Places) -> Float[np.ndarray, " 
     return nearest
 
 
-def loose_ends(line: Places, others: Sequence[Places], reach: float) -> list[Float[np.ndarray, " axis"]]:
+def loose_ends(line: Places, others: Sequence[Places], reach: float) -> list[Place]:
     """Those that are near neither each other, another polyline nor the frame of the unit square."""
     ends = line[[0, -1]]
     if np.linalg.norm(ends[1] - ends[0]) < reach:

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from .census import Census, Equilibrium, Site
 from .continuation import Solution, correct
 from .defining import VANISHED, Bifurcation, Borders, Fold, Hopf, Matrix, Transcritical, Vector, as_borders
-from .field import Role
+from .field import Role, Roles
 
 # The widest gap in the grid that seeds the curves, as a share of the map.
 CELL = 1 / 30
@@ -169,7 +169,7 @@ def _invasions(census: Census, found: Equilibrium, controls: Vector) -> Iterator
         yield _vanishing(census, x, roles, orders, controls)
 
 
-def _vanishing(census: Census, x: Vector, roles: np.ndarray, orders: Vector, controls: Vector) -> Guess:
+def _vanishing(census: Census, x: Vector, roles: Roles, orders: Vector, controls: Vector) -> Guess:
     positive, x = np.flatnonzero(roles == Role.positive), x.copy()
     x[positive] += orders * (np.log(VANISHED) - x[positive][orders > 0].max())
     system = Transcritical(census.field, census.window, x, roles, orders)

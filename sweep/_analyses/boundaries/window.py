@@ -12,7 +12,10 @@ from ..._spec.parameter import allowed_range
 from ..rebuilt import Rebuilt
 from ..stored import is_log
 
+Place = Float[np.ndarray, " axis"]
 Places = Float[np.ndarray, "point axis"]
+# The places of a grid's lines along one axis.
+Lines = Float[np.ndarray, " line"]
 
 _DIFFERENCE = 1e-6
 
@@ -46,12 +49,12 @@ class Window:
         exact = np.where(self._log, np.exp(np.where(self._log, drawn, 0)), drawn)
         return np.where((places >= 0) & (places <= 1), exact.clip(*self._ends), exact)
 
-    def stored(self, axis: int) -> Float[np.ndarray, " line"]:
+    def stored(self, axis: int) -> Lines:
         """Where the map's own grid lines are, in its order."""
         values = self.rebuilt.dataset[self.axes[axis]].values.astype(float)
         return ((np.log(values) if self._log[axis] else values) - self._low[axis]) / self._span[axis]
 
-    def lines(self, least: int, most: int) -> list[Float[np.ndarray, " line"]]:
+    def lines(self, least: int, most: int) -> list[Lines]:
         """The map's grid lines, thinned to about `most` and with no gap wider than 1 / `least`."""
         found = []
         for axis in range(len(self.axes)):
