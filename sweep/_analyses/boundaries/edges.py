@@ -123,8 +123,8 @@ class EdgeFinder:
         clear = distance_to(self._known, self.places(nodes)) > _CLEARANCE
         if not (self._beside_known or clear.all()):
             return np.zeros((0, 2, 2))
-        runs = np.flatnonzero(np.diff(clear, prepend=False, append=False)).reshape(-1, 2) - [0, 1]
-        return nodes[runs[runs[:, 0] < runs[:, 1]]]
+        first, after = np.flatnonzero(np.diff(clear, prepend=False, append=False)).reshape(-1, 2).T
+        return np.stack([nodes[first], nodes[after - 1]], axis=1)[after - first > 1]
 
     def _bisected(self, links: Links, tolerance: float) -> tuple[Places, Places]:
         first, second = self.places(links[:, 0]), self.places(links[:, 1])
