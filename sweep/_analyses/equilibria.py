@@ -75,7 +75,7 @@ def _from_model(model: Model, parameters: Any) -> tuple[Engine, Batch, np.ndarra
     _require_small(batch.count, engine.equations)
     values = parameter_rows(model, batch, fixed | varied)
     if batch.count:
-        require_mappable(engine.kit, values[:, np.linspace(0, batch.count - 1, 16).astype(int)])
+        require_mappable(engine, values[:, np.linspace(0, batch.count - 1, 16).astype(int)])
     return engine, batch, values
 
 

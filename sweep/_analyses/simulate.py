@@ -178,7 +178,7 @@ def _on_every_core(
     paths: Float[np.ndarray, "trajectory time state"],
 ) -> None:
     on_cpu = engine.device.platform == "cpu"
-    size = _BLOCK if on_cpu else engine.kit.sizes.jobs
+    size = _BLOCK if on_cpu else engine.model.sizes.jobs
 
     def fill(first: int) -> None:
         part = slice(first, first + size)

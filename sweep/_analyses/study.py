@@ -26,7 +26,7 @@ class Study:
             self.equations.warn_of_float32()
         engine, varied = self.engine(device), _trial_points(plan)
         values = plan.rows(varied)
-        require_mappable(engine.kit, values)
+        require_mappable(engine, values)
         if plan.via is not None and np.isnan(self.values(engine, varied)).any(axis=0).all():
             raise InputError(
                 f"No value of {plan.via!r} gives the r0 on the axis. Name a parameter that R0 depends on."

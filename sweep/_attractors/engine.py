@@ -4,28 +4,30 @@
 column alone.
 """
 
-import dataclasses
 import threading
 from collections.abc import Callable
-from typing import Any, TypeVar
+from functools import cached_property
+from typing import TypeVar
 
 import jax
 import numpy as np
+from jaxtyping import Complex, Float
+from numpy.typing import ArrayLike
 
 from .._equilibria.r0_axis import solve_for_r0
-from .._numerics.kernel import default_device
+from .._numerics.kernel import Kernel, default_device
 from .._spec.equations import Equations
 from .._spec.labels import Outcome, Regime
 from .._spec.solver import Solver
-from .._system.structure import NEXT_TO_NONE
-from .disease_free import find_dfe
-from .findings import Classification, Equilibria, Reason
-from .roots import as_equilibria, chart
-from .survey import classify
-from .toolkit import Toolkit
+from .._system.system import System
+from .classify import as_starts, classify, compile_ahead, find_equilibria
+from .compiled import CompiledModel, Values, Variant
+from .findings import Classification, Equilibria, Reason, joined
+from .points import Points
 from .trajectories import trajectories
 
 Result = TypeVar("Result")
+States = Float[np.ndarray, "n points"]
 
 
 class Engine:
@@ -33,107 +35,148 @@ class Engine:
         self,
         equations: Equations,
         solver: Solver | None = None,
-        device: Any = None,
+        device: jax.Device | None = None,
         cancel: threading.Event | None = None,
     ) -> None:
         self.equations, self.solver, self.device = equations, solver or Solver(), device or default_device()
         self._cancel = cancel
-        self.kit = Toolkit(equations, self.solver, self.device, cancel)
+        self.model = CompiledModel(equations, self.solver, self.device, cancel)
+        self._jacobians: dict[str, Kernel] = {}
 
     @property
     def smooth(self) -> bool:
-        with np.errstate(all="ignore"):
-            return self.kit.structure.smooth
+        """Whether the DFE has a Jacobian."""
+        return self.model.generic.equations.structure.smooth
 
-    def scales(self, values: np.ndarray) -> np.ndarray:
-        return self._in_blocks(values, lambda kit, part: kit.basics(values[:, part])[1].T).T
+    @cached_property
+    def _scales(self) -> Kernel:
+        return Kernel(
+            "scales", self.equations.digest, System(self.equations, reduced=False).scales, self.device
+        )
 
-    def r0(self, values: np.ndarray) -> np.ndarray:
-        def block(kit: Toolkit, part: slice) -> np.ndarray:
-            points, _, guess = kit.basics(values[:, part])
-            return kit.outputs(find_dfe(kit, points, guess), points.values)[1]
+    def scales(self, values: Values) -> States:
+        return self._scales(values)
 
-        return self._in_blocks(values, block)
+    def given_dfe(self, values: Values) -> States:
+        """In shares. The model may leave out the state that completes a Simplex."""
+        system = System(self.equations)
+        return system.expand(Kernel("dfe", self.equations.digest, system.given_dfe, self.device, 128)(values))
 
-    def solve_for_r0(self, values: np.ndarray, name: str, target: Any) -> np.ndarray:
+    def dfe(self, values: Values) -> States:
+        """The one that R0 belongs to, with accumulators at zero."""
+        states = self._in_blocks(values, lambda points: _disease_free(points, 0)[:, 0])
+        return np.where(np.isnan(states).all(axis=1, keepdims=True), np.nan, np.nan_to_num(states)).T
+
+    def r0(self, values: Values) -> Float[np.ndarray, " points"]:
+        if self.equations.model.r0 is not None:
+            return self._given_r0(values)
+        return self._in_blocks(values, lambda points: _disease_free(points, 2))
+
+    @cached_property
+    def _given_r0(self) -> Kernel:
+        return Kernel(
+            "r0", self.equations.digest, System(self.equations, reduced=False).given_r0, self.device
+        )
+
+    def solve_for_r0(self, values: Values, name: str, target: ArrayLike) -> Values:
         solved, row = values.copy(), self.equations.names.index(name)
         with np.errstate(all="ignore"):
             solved[row] = solve_for_r0(self.r0, values, row, self.equations.model.parameters[name], target)
         return solved
 
-    def equilibria(self, values: np.ndarray) -> Equilibria:
-        return self._in_blocks(values, lambda kit, part: as_equilibria(kit, chart(kit, values[:, part])))
+    def equilibria(self, values: Values) -> Equilibria:
+        return self._in_blocks(values, find_equilibria)
 
-    def eigenvalues(self, values: np.ndarray, equilibria: Equilibria) -> np.ndarray:
-        """By point and equilibrium, the leading one first. NaN where there is no Jacobian."""
-        system = self.kit.system
+    def eigenvalues(self, values: Values, equilibria: Equilibria) -> Complex[np.ndarray, "points slots kept"]:
+        """The leading one first. NaN where there is no Jacobian, and one for each accumulator."""
         present = np.isfinite(equilibria.prevalence)
         present[:, 0] &= self.smooth
         point, slot = np.nonzero(present)
-        state = (equilibria.state[point, slot].T / self.scales(values)[:, point])[system.kept]
-        state[system.infected] += NEXT_TO_NONE
-
-        def block(kit: Toolkit, part: slice) -> np.ndarray:
-            jacobian = np.moveaxis(kit.jacobian(state[:, part], values[:, point[part]]), -1, 0)
+        state = np.nan_to_num(equilibria.state[point, slot].T / self.scales(values)[:, point])
+        size = len(state) - len(self.equations.simplices)
+        result = np.full((*present.shape, size), np.nan, complex)
+        for variant, at in self.model.variants(values[:, point]):
+            jacobian = np.moveaxis(self._jacobian(variant)(state[:, at], values[:, point[at]]), -1, 0)
             finite = np.isfinite(jacobian).all(axis=(1, 2))
             found = np.linalg.eigvals(np.where(finite[:, None, None], jacobian, 0)).astype(complex)
-            return np.where(finite[:, None], np.sort(found)[:, ::-1], np.nan)
-
-        result = np.full((*present.shape, system.size), np.nan, complex)
-        result[point, slot] = self._in_blocks(state, block)
+            result[point[at], slot[at], : found.shape[1]] = np.where(
+                finite[:, None], np.sort(found)[:, ::-1], np.nan
+            )
         return result
 
-    def growth(self, values: np.ndarray, equilibria: Equilibria) -> np.ndarray:
+    def growth(self, values: Values, equilibria: Equilibria) -> Float[np.ndarray, "points slots"]:
         return self.eigenvalues(values, equilibria)[..., 0].real
 
-    def classify(self, values: np.ndarray, shares: np.ndarray, final_state: bool = False) -> Classification:
-        def block(kit: Toolkit, part: slice) -> Classification:
-            return classify(kit, values[:, part], shares, final_state)
+    def classify(
+        self, values: Values, shares: Float[np.ndarray, "n starts"], final_state: bool = False
+    ) -> Classification:
+        starts = {}
 
-        result = self._in_blocks(values, block, starts=shares.shape[1])
+        def block(points: Points) -> Classification:
+            if (key := id(points.variant)) not in starts:
+                starts[key] = as_starts(points.variant, shares, final_state)
+            if self.model.is_first_time(f"classify/{points.structure.key}/{len(starts[key].state)}"):
+                compile_ahead(points, starts[key])
+            return classify(points, starts[key], shares.shape[1], final_state)
+
         missing = np.isnan(values).any(axis=0)
+        if not missing.any():
+            return self._in_blocks(values, block, shares.shape[1])
+        # Those points share one column of results, which is then blanked.
+        usable = values[:, ~missing] if not missing.all() else self.model.generic.trials.params[:, :1]
+        result = joined(
+            [self._in_blocks(usable, block, shares.shape[1])], np.maximum(np.cumsum(~missing) - 1, 0)
+        )
+        for array in jax.tree.leaves([vars(result.equilibria), vars(result) | {"equilibria": None}]):
+            array[missing] = np.nan if array.dtype.kind == "f" else 0
         result.regime[missing], result.outcome[missing] = Regime.undecided, Outcome.undecided
         result.reason[missing] = result.outcome_reason[missing] = Reason.no_such_r0
         return result
 
-    def trajectories(self, values: np.ndarray, states: np.ndarray, times: np.ndarray) -> np.ndarray:
-        """From `states` at time 0, in the model's units: by trajectory, time and state. `times` must rise."""
+    def trajectories(
+        self, values: Values, states: States, times: Float[np.ndarray, " times"]
+    ) -> Float[np.ndarray, "points times n"]:
+        """From `states` at time 0, in the model's units. `times` must rise."""
+        scale = self.scales(values)
+        with np.errstate(all="ignore"):
+            return trajectories(self.model, values, states / scale, times) * scale.T[:, None]
 
-        def block(kit: Toolkit, part: slice) -> np.ndarray:
-            scale = kit.basics(values[:, part])[1]
-            return trajectories(kit, values[:, part], states[:, part] / scale, times) * scale.T[:, None]
+    def _jacobian(self, variant: Variant) -> Kernel:
+        if (key := variant.equations.structure.key) not in self._jacobians:
+            function, most = jax.vmap(variant.equations.jacobian, -1, -1), min(self.model.sizes.points, 512)
+            self._jacobians[key] = Kernel(
+                f"jacobian/{key}", self.equations.digest, function, self.device, most
+            )
+        return self._jacobians[key]
 
-        return self._in_blocks(values, block)
+    def _in_blocks(self, values: Values, compute: Callable[[Points], Result], starts: int = 1) -> Result:
+        pieces: list[Result] = []
+        columns = []
+        with np.errstate(all="ignore"), jax.enable_x64(True):
+            for variant, at in self.model.variants(values):
+                pieces += self._blocks_of(variant, values[:, at], compute, starts)
+                columns.append(np.arange(values.shape[1])[at])
+        return joined(pieces, np.argsort(np.concatenate(columns)) if len(columns) > 1 else None)
 
-    def _in_blocks(
-        self, columns: np.ndarray, compute: Callable[[Toolkit, slice], Result], starts: int = 1
-    ) -> Result:
+    def _blocks_of(
+        self, variant: Variant, values: Values, compute: Callable[[Points], Result], starts: int
+    ) -> list[Result]:
         pieces: list[Result] = []
         first = 0
-        while first < columns.shape[1] or not pieces:
-            kit = self.kit
-            size = max(min(kit.sizes.points, kit.sizes.jobs // starts), 1)
+        while first < values.shape[1] or not pieces:
+            model = self.model
+            width = max(model.sizes.points >> max((starts - 1).bit_length() - 4, 0), 1)
             try:
-                # Lanes that have gone wrong carry NaN, and are told apart by it.
-                with np.errstate(all="ignore"):
-                    pieces.append(compute(kit, slice(first, first + size)))
-                first += size
+                pieces.append(compute(Points(model, variant, values[:, first : first + width], width)))
+                first += width
             except jax.errors.JaxRuntimeError as error:
-                if "RESOURCE_EXHAUSTED" not in str(error) or kit.sizes.points == 1:
+                if "RESOURCE_EXHAUSTED" not in str(error) or model.sizes.points == 1:
                     raise
-                self.kit = Toolkit(self.equations, self.solver, self.device, self._cancel, kit.halvings + 1)
-        return _joined(pieces)
+                self.model = CompiledModel(
+                    self.equations, self.solver, self.device, self._cancel, model.halvings + 1
+                )
+        return pieces
 
 
-def _joined(pieces: list[Any]) -> Any:
-    """Along the first axis. Blocks may differ in their number of equilibria."""
-    first = pieces[0]
-    if len(pieces) == 1 or first is None:
-        return first
-    if dataclasses.is_dataclass(first):
-        fields = dataclasses.fields(first)
-        return type(first)(*(_joined([getattr(piece, field.name) for piece in pieces]) for field in fields))  # type: ignore[misc]
-    shape = np.max([piece.shape for piece in pieces], axis=0)
-    empty = np.nan if first.dtype.kind == "f" else 0
-    widths = [[(0, 0), *((0, extra) for extra in (shape - piece.shape)[1:])] for piece in pieces]
-    return np.concatenate([np.pad(p, w, constant_values=empty) for p, w in zip(pieces, widths, strict=True)])
+def _disease_free(points: Points, part: int) -> np.ndarray:
+    return np.asarray(points.in_units(points.search(disease_free=True))[part])[: points.count]

@@ -1,9 +1,13 @@
 """What the engine reports: NumPy arrays with points on the first axis, and states in the model's units."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, fields, is_dataclass
 from enum import IntEnum
+from typing import TypeVar, cast
 
 import numpy as np
+
+Finding = TypeVar("Finding")
 
 
 class Cancelled(Exception):
@@ -21,16 +25,24 @@ class Reason(IntEnum):
     unbounded = 5
     no_such_r0 = 6
     lost_curve = 7
+    not_isolated = 8
+    too_many = 9
+    negative = 10
 
 
 REMEDIES = {
-    Reason.out_of_steps: "ran out of steps: raise max_steps in [solver]",
+    Reason.out_of_steps: "had not settled when their steps ran out: raise max_steps in [solver]",
     Reason.marginal: "lie on a bifurcation, such as R0 = 1 exactly: move the points off it",
     Reason.no_dfe: "have no disease-free state that could be found: give the model `dfe=`",
     Reason.not_finite: "turned non-finite: look for a division by zero, or narrow the parameters' ranges",
     Reason.unbounded: "grew without bound: narrow the parameters' ranges",
     Reason.no_such_r0: "have an r0 that no allowed value of `via` gives: narrow the r0 axis",
-    Reason.lost_curve: "may have an endemic state that the search lost: smooth any jump in the model's rates",
+    Reason.lost_curve: "may have an equilibrium that the search could not reach: look for a state at which "
+    "the rates jump or are undefined",
+    Reason.not_isolated: "come to rest on a line of endemic states, each start at its own: add the births, "
+    "deaths or waning that would select one",
+    Reason.too_many: "have more equilibria or cycles than can be held: sweep one part of the model at a time",
+    Reason.negative: "drive a state below zero: make each flow out of a state vanish with it",
 }
 
 
@@ -76,3 +88,27 @@ class Classification:
     outcome_reason: np.ndarray  # point, start; uint8 `Reason`
     final_prevalence: np.ndarray  # point, start
     final_state: np.ndarray | None  # point, start, state; on request
+
+
+def joined(pieces: list[Finding], order: np.ndarray | None = None) -> Finding:
+    """Along the first axis, and then in that `order`. Pieces may differ in their number of equilibria."""
+    first = pieces[0]
+    if first is None or (len(pieces) == 1 and order is None):
+        return first
+    if is_dataclass(first):
+        parts = (joined([getattr(piece, field.name) for piece in pieces], order) for field in fields(first))
+        return cast(Callable[..., Finding], type(first))(*parts)
+    arrays = cast(list[np.ndarray], pieces)
+    shape = np.max([x.shape for x in arrays], axis=0)[1:]
+    empty = np.nan if arrays[0].dtype.kind in "fc" else 0
+    for at, x in enumerate(arrays):
+        if any(extra := shape - x.shape[1:]):
+            arrays[at] = np.pad(x, [(0, 0), *((0, more) for more in extra)], constant_values=empty)
+    return cast(Finding, np.concatenate(arrays) if order is None else np.concatenate(arrays)[order])
+
+
+def overlaid(old: Finding, columns: np.ndarray, new: Finding) -> Finding:
+    """`old`, with those of its points replaced."""
+    order = np.arange(len(getattr(old, fields(old)[1].name)))  # type: ignore[arg-type]
+    order[columns] = len(order) + np.arange(len(columns))
+    return joined([old, new], order)

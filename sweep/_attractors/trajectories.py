@@ -1,123 +1,105 @@
-"""Trajectories at given times, on refilled lanes."""
+"""Trajectories at given times."""
 
-import dataclasses
 from functools import partial
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jaxtyping import Array, Bool, Float
 
-from .._numerics import linalg
-from .._numerics.lanes import refilled, rows_at
-from .._numerics.stepping import stepper
+from .._numerics.lanewise import lanewise
+from .._numerics.linalg import SMALL, Flag, Number, Vector
+from .._numerics.loops import Count, Jobs, repeated, rows, solve_loop
+from .._numerics.stepping import Tolerance
 from .._spec.solver import EXPLICIT, Solver
-from .._system.structure import Structure, over, tolerance
-from .._system.system import System
-from .toolkit import Toolkit
+from .._system.field import Params
+from .._system.transient import Course, Transient
+from .compiled import CompiledModel, Values
 
 _EXPLICIT_BUDGET = 8192
-# Infected that fall below `1 / lift ** 2` are multiplied by `lift`, and the debt is kept as a count.
-_LIFT = {"float64": 1e30, "float32": 1e9}
+# The course, the next of the times, and the steps taken.
+_Lane = tuple[Course, Count, Count]
 
 
-def trajectories(kit: Toolkit, values: np.ndarray, shares: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """Shares, by trajectory, time and state. NaN from where a trajectory ran out of steps or broke."""
-    pace, solver = kit.basics(values)[0].pace, kit.solver
-    table = np.concatenate([values, pace[None], shares]).T
-    result, unfinished = np.empty((len(table), len(times), len(shares))), np.arange(len(table))
-    passes = [(solver.method, min(_EXPLICIT_BUDGET, solver.max_steps))] if solver.method in EXPLICIT else []
-    for method, budget in [*passes, (solver.stiff_method, solver.max_steps)]:
-        if len(unfinished):
-            result[unfinished] = _one_pass(kit, method, budget + 4 * len(times), table[unfinished], times)
-            unfinished = np.flatnonzero(np.isnan(result[:, -1, 0]))
+def passes(solver: Solver) -> list[tuple[str, Tolerance]]:
+    """What an explicit method cannot finish in its budget is stiff, and starts again."""
+    explicit = [(solver.method, min(_EXPLICIT_BUDGET, solver.max_steps))] if solver.method in EXPLICIT else []
+    return [
+        (method, Tolerance.of(solver.rtol, solver.atol, budget))
+        for method, budget in [*explicit, (solver.stiff_method, solver.max_steps)]
+    ]
+
+
+def trajectories(
+    model: CompiledModel,
+    values: Values,
+    shares: Float[np.ndarray, "n points"],
+    times: Float[np.ndarray, " times"],
+) -> Float[np.ndarray, "points times n"]:
+    """In shares. NaN from where a trajectory ran out of steps or broke."""
+    result, left = np.empty((values.shape[1], len(times), len(shares))), np.arange(values.shape[1])
+    for method, tolerance in passes(model.solver):
+        if len(left):
+            result[left] = _one_pass(model, method, tolerance, (values.T[left], shares.T[left]), times)
+            left = np.flatnonzero(np.isnan(result[:, -1, 0]))
     return result
 
 
-def _one_pass(kit: Toolkit, method: str, budget: int, table: np.ndarray, times: np.ndarray) -> np.ndarray:
-    solver, structure = kit.solver, _on_every_row(kit.system, kit.structure)
-    # Few sizes, so that few kernels are compiled.
-    slots = 4 ** int(np.ceil(np.log(max(len(times), 4)) / np.log(4)))
-    width = kit.sizes.lanes if len(table) > 16 else min(kit.sizes.lanes, 4)
-    jobs = max(min(64 * width, 2**22 // (slots * kit.whole.size)), 1)
+def _one_pass(
+    model: CompiledModel,
+    method: str,
+    tolerance: Tolerance,
+    tables: tuple[np.ndarray, np.ndarray],
+    times: np.ndarray,
+) -> Float[np.ndarray, "points times n"]:
+    # Few sizes, so that few programs are compiled.
+    total, slots = len(tables[0]), 4 ** int(np.ceil(np.log(max(len(times), 4)) / np.log(4)))
+    width = model.sizes.lanes if total > 16 else min(model.sizes.lanes, 4)
+    jobs = max(min(64 * width, 2**22 // (slots * model.field.size)), 1)
     # A lane that reaches one of its times waits for the round to end.
-    steps = {4: 3 * kit.sizes.steps, 16: kit.sizes.steps}.get(slots, 1)
-    name = f"trajectories/{method}/{solver.rtol}/{solver.atol}/{structure.describe()}/{width}/{steps}"
-    function = partial(
-        _integrate, kit.whole, structure, dataclasses.replace(solver, method=method), width, steps
-    )
+    steps = {4: 2 * model.sizes.steps, 16: model.sizes.steps}.get(slots, 1)
     stops, pieces = np.append(times, np.full(slots + 1 - len(times), np.inf)), []
-    for first in range(0, len(table), jobs):
-        rows = table[first : first + jobs]
-        padded = np.pad(rows, ((0, jobs + 1 - len(rows)), (0, 0)), "edge").astype(solver.precision)
-        result = kit.program(name, function)(np.int32(len(rows)), np.int32(budget), stops, padded)
-        pieces.append(result[: len(rows), : len(times)])
+    name, fixed = f"trajectories/{method}/{width}/{steps}", (model.transient, method, width, steps)
+    for first in range(0, total, jobs):
+        count = min(jobs, total - first)
+        padded = [
+            np.pad(x[first : first + count], ((0, jobs - count), (0, 0))).astype(model.solver.precision)
+            for x in tables
+        ]
+        result = model.launch(name, _integrate, fixed, np.int32(count), tolerance, stops, *padded)
+        pieces.append(np.asarray(result)[:count, : len(times)])
     return np.concatenate(pieces)
 
 
-def _on_every_row(system: System, structure: Structure) -> Structure:
-    def widened(matrix: np.ndarray) -> np.ndarray:
-        full = np.zeros((len(system.equations.labels),) * 2, bool)
-        full[np.ix_(system.kept, system.kept)] = matrix
-        return full
-
-    return dataclasses.replace(
-        structure, upstream=widened(structure.upstream), linked=widened(structure.linked)
-    )
-
-
 def _integrate(
-    system: System,
-    structure: Structure,
-    solver: Solver,
+    transient: Transient,
+    method: str,
     width: int,
     steps: int,
-    count: Any,
-    budget: Any,
-    times: Any,
-    table: Any,
-) -> Any:
-    attempt, allowed = stepper(solver.method, system.rates), tolerance(structure, solver.rtol, solver.atol)
-    parameters, lift = len(system.equations.names), _LIFT[table.dtype.name]
+    count: Count,
+    tolerance: Tolerance,
+    times: Float[Array, " times"],
+    params: Float[Array, "jobs params"],
+    states: Float[Array, "jobs n"],
+) -> Float[Array, "jobs times n"]:
+    each = partial(lanewise, small=transient.field.size <= SMALL)
 
-    def fresh(job: Any) -> tuple[Any, ...]:
-        row = rows_at(table, job)
-        state, none = row[parameters + 1 :], jnp.zeros_like(job)
-        return row[:parameters], state, 0 * state, 0.01 / row[parameters], jnp.zeros(job.shape), none, none
+    def start(jobs: Jobs) -> _Lane:
+        return each(transient.start)(rows(states, jobs)), 0 * jobs, 0 * jobs
 
-    def advance(job: Any, lanes: tuple[Any, ...], results: Any) -> tuple[Any, ...]:
-        values, state, debt, size, t, slot, taken = lanes
-        stop = rows_at(times, slot)
+    def one_round(params: Params, stop: Number, course: Course) -> tuple[Course, Flag, Vector]:
+        course = repeated(
+            steps, lambda course: transient.step(method, tolerance, params, stop, course)[0], course
+        )
+        arrived = course.t >= stop
+        return transient.rescaled(course), arrived, jnp.where(arrived, transient.state(course), jnp.nan)
 
-        def step(_: Any, carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            state, slope, size, t = carry
-            lands = size >= stop - t
-            used = jnp.where(lands, stop - t, size).astype(size.dtype)
-            new = attempt(
-                t.astype(size.dtype) if system.equations.uses_time else 0.0,
-                used,
-                state,
-                slope,
-                values,
-                allowed,
-            )
-            moves = new.accepted & (t < stop)
-            size = jnp.where(lands & (new.accepted | (t >= stop)), size, new.next_size)
-            t = jnp.where(moves, jnp.where(lands, stop, t + used), t)
-            return jnp.where(moves, new.state, state), jnp.where(moves, new.slope, slope), size, t
-
-        start = (state, system.rates(t.astype(size.dtype), state, values), size, t)
-        state, _, size, t = lax.fori_loop(0, steps, step, start)
-        arrived = t >= stop
-        true = state * jnp.exp(-np.log(lift) * debt)
-        results = results.at[jnp.where(arrived, job, count), slot].set(true.T, mode="promise_in_bounds")
-        if not system.equations.uses_time:
-            total = over(structure.linked, linalg.total, jnp.abs(state), 1.0)
-            up, down = (total > 0) & (total < lift**-2), (debt > 0) & (total > 10 / lift)
-            state, debt = jnp.where(up, state * lift, jnp.where(down, state / lift, state)), debt + up - down
+    def advance(jobs: Jobs, lanes: _Lane) -> tuple[_Lane, Bool[Array, " lanes"], Float[Array, "lanes n"]]:
+        course, slot, taken = lanes
+        course, arrived, state = each(one_round)(rows(params, jobs), rows(times, slot), course)
         slot, taken = slot + arrived, taken + steps
-        done = jnp.isinf(rows_at(times, slot)) | (taken > budget + steps * slot)
-        return (values, state, debt, size, t, slot, taken), done, results
+        done = jnp.isinf(rows(times, slot)) | (taken > tolerance.steps + (steps + 4) * slot)
+        return (course, slot, taken), done, state
 
-    empty = jnp.full((len(table), len(times) - 1, system.size), jnp.nan, table.dtype)
-    return refilled(count, width, fresh, advance, empty)
+    empty = jnp.full((len(states), len(times) - 1, states.shape[1]), jnp.nan, states.dtype)
+    wanted = np.arange(len(states)) < count
+    return solve_loop(wanted, width, start, advance, empty, lambda jobs, lanes: (jobs, lanes[1]))

@@ -4,41 +4,48 @@ import numpy as np
 
 from .._spec.blame import refuse
 from .._spec.domain import Box
+from .._spec.equations import Equations
 from .._spec.starts import onto_domain
-from .toolkit import Toolkit
+from .._system.system import System
+from .engine import Engine
 
 _TRIALS = 64
 # Of the sum of the rates' sizes. Rounding leaves about 1e-16.
 _IMBALANCE = 1e-9
 
 
-def require_mappable(kit: Toolkit, values: np.ndarray) -> None:
-    equations = kit.system.equations
+def require_mappable(engine: Engine, values: np.ndarray) -> None:
+    equations = engine.equations
     if equations.uses_time:
         raise refuse(
             equations.model.rhs,
             "The model depends on t, so it has no equilibria and no regimes to map. "
             "Use sweep.simulate for it, or replace the forcing by its mean.",
         )
-    trials = max(_TRIALS, 2 * len(equations.labels), values.shape[1])
-    values = values[:, np.arange(trials) % values.shape[1]]
-    uniform = np.random.default_rng(0).uniform(0.01, 1, (len(equations.labels), trials))
-    states = onto_domain(equations, uniform, uniform)
+    values, uniform = _trials(equations, values)
     with np.errstate(all="ignore"):
-        points, scale, guess = kit.basics(values)
-        _require_positive_scales(kit, scale)
-        rates = kit.rates(states, values)
-        _require_conserved(kit, rates, points.pace)
-        _require_no_hidden_total(kit, rates * scale, scale)
-        _require_invariant_face(
-            kit, onto_domain(equations, uniform, uniform * ~equations.infected[:, None]), values
-        )
+        scale = engine.model.few_scales(values)
+        _require_positive_scales(equations, scale)
+        rates = engine.model.rates(onto_domain(equations, uniform, uniform), values)
+        rate_scale = np.nan_to_num(abs(rates).max(axis=0))
+        _require_conserved(equations, rates, rate_scale)
+        _require_no_hidden_total(equations, rates * scale, scale)
+        healthy = onto_domain(equations, uniform, uniform * ~equations.infected[:, None])
+        _require_invariant_face(equations, engine.model.rates(healthy * ~equations.infected[:, None], values))
         if equations.model.dfe is not None:
-            _require_at_rest(kit, guess, values, points.pace)
+            dfe = engine.given_dfe(values)
+            _require_at_rest(
+                equations, abs(engine.model.rates(dfe, values)) > 1e-7 * rate_scale * (1 + abs(dfe))
+            )
 
 
-def _require_positive_scales(kit: Toolkit, scale: np.ndarray) -> None:
-    equations = kit.system.equations
+def _trials(equations: Equations, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    count = max(_TRIALS, 2 * len(equations.labels), values.shape[1])
+    uniform = np.random.default_rng(0).uniform(0.01, 1, (len(equations.labels), count))
+    return values[:, np.arange(count) % values.shape[1]], uniform
+
+
+def _require_positive_scales(equations: Equations, scale: np.ndarray) -> None:
     for part in equations.model.domain:
         least = scale[np.concatenate([equations.rows[name] for name in part.states])].min()
         if not isinstance(part, Box) and callable(part.total) and not least > 0:
@@ -47,22 +54,21 @@ def _require_positive_scales(kit: Toolkit, scale: np.ndarray) -> None:
             )
 
 
-def _require_conserved(kit: Toolkit, rates: np.ndarray, pace: np.ndarray) -> None:
-    equations = kit.system.equations
+def _require_conserved(equations: Equations, rates: np.ndarray, rate_scale: np.ndarray) -> None:
     for rows in equations.simplices:
-        drift, size = abs(rates[rows].sum(axis=0)), abs(rates[rows]).sum(axis=0) + 1e-4 * pace
+        drift, size = abs(rates[rows].sum(axis=0)), abs(rates[rows]).sum(axis=0) + 1e-4 * rate_scale
         if (drift > (1e-5 if equations.has_float32 else _IMBALANCE) * size).any():
             raise refuse(
                 equations.model.rhs,
-                f"The rates of {_listed(kit, rows)} do not sum to zero, so the total is not conserved. "
+                f"The rates of {_listed(equations, rows)} do not sum to zero, so the total is not conserved. "
                 "Look for a flow that leaves one state and enters none. If the states are head counts, give "
                 "domain=sweep.Simplex(..., total=...); if the total does vary, domain=sweep.Box(...).",
             )
 
 
-def _require_no_hidden_total(kit: Toolkit, rates: np.ndarray, scale: np.ndarray) -> None:
+def _require_no_hidden_total(equations: Equations, rates: np.ndarray, scale: np.ndarray) -> None:
     """With an undeclared total, each start would have equilibria of its own."""
-    equations, kept = kit.system.equations, kit.system.kept
+    kept = System(equations).kept
     usable = np.isfinite(rates).all(axis=0) & rates.any(axis=0)
     if usable.sum() < 2 * len(kept):
         return
@@ -82,15 +88,13 @@ def _require_no_hidden_total(kit: Toolkit, rates: np.ndarray, scale: np.ndarray)
     total = "<an array with each group's total>" if by_element else "<their sum>"
     raise refuse(
         equations.model.rhs,
-        f"The model conserves the total of {_listed(kit, rows)}, but its domain does not say so, and "
+        f"The model conserves the total of {_listed(equations, rows)}, but its domain does not say so, and "
         "each start would have equilibria of its own. Put them in the domain as "
         f"sweep.Simplex({names!r}, total={total}).",
     )
 
 
-def _require_invariant_face(kit: Toolkit, states: np.ndarray, values: np.ndarray) -> None:
-    equations = kit.system.equations
-    rates = kit.rates(np.where(equations.infected[:, None], 0, states), values)
+def _require_invariant_face(equations: Equations, rates: np.ndarray) -> None:
     for name in equations.model.infected:
         if (abs(rates[equations.rows[name]]) > 0).any():
             raise refuse(
@@ -101,16 +105,14 @@ def _require_invariant_face(kit: Toolkit, states: np.ndarray, values: np.ndarray
             )
 
 
-def _require_at_rest(kit: Toolkit, dfe: np.ndarray, values: np.ndarray, pace: np.ndarray) -> None:
-    equations, state = kit.system.equations, kit.system.expand(dfe)
-    moving = abs(kit.rates(state, values)) > 1e-7 * pace * (1 + abs(state))
+def _require_at_rest(equations: Equations, moving: np.ndarray) -> None:
     if moving.any() and equations.model.dfe is not None:
-        names = _listed(kit, np.flatnonzero(moving.any(axis=1)))
+        names = _listed(equations, np.flatnonzero(moving.any(axis=1)))
         raise refuse(
             equations.model.dfe, f"`dfe` is no equilibrium: {names} would change. Mend it, or leave it out."
         )
 
 
-def _listed(kit: Toolkit, rows: np.ndarray) -> str:
-    labels = [kit.system.equations.labels[row] for row in rows]
+def _listed(equations: Equations, rows: np.ndarray) -> str:
+    labels = [equations.labels[row] for row in rows]
     return ", ".join(labels if len(labels) <= 8 else [*labels[:6], "...", labels[-1]])

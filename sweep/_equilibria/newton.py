@@ -1,98 +1,126 @@
-"""Newton's method for equilibria, and for the curve that joins them.
+"""Newton's method for an equilibrium on a given face.
 
-With a `target`, the infected are held at that total, and the `entry` states are allowed to grow at a
-common rate. That rate, as a function of the target, is zero exactly at the endemic equilibria.
-Infected states that start at zero stay there, so the same iteration finds the DFE.
+The rates of each invader are divided by its total. That removes the roots at which it is absent, so that the
+iteration is not drawn to them, and makes the equations as well scaled at a prevalence of 1e-12 as at 0.1.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array, Bool, Float
 
 from .._numerics import linalg
-from .._numerics.fusion import keep
-from .._system.structure import NEXT_TO_NONE
-from .._system.system import System
+from .._numerics.linalg import Flag, Matrix, Number, Vector
+from .._numerics.loops import Count
+from .._system.coordinates import Coordinates
+from .._system.field import Params, VectorField, picked, placed
+from .._system.structure import Structure
 
-# As a share of the model's pace. It makes a line of equilibria solvable, and moves no root.
-_REGULARISATION = 1e-13
-# An infected state with less than this share of the infected is on its way to zero.
-_TRACE = 1e-24
+Rows = Bool[Array, " n"]
 
-
-class Root(NamedTuple):
-    state: Any
-    converged: Any
-    growth: Any
-    # Derivatives by the logarithm of the target.
-    state_slope: Any
-    growth_slope: Any
+# Below this share a state is zero. Zeros are evaluated at far less, in case the model divides by them.
+ZERO = 1e-38
+_STAND_IN, _STAND_IN_INFECTED = 1e-45, 1e-80
+_ITERATIONS, _TOLERANCE = 40, 1e-7
+_FEWEST, _FEWEST_BY_A_LINE = 1e-19, 1e-10
 
 
-def newton(system: System, state: Any, values: Any, entry: Any, settings: Any) -> Root:
-    """`settings` has rows for the pace, the target (0 for none), the tolerance and the most iterations."""
-    pace, target, tolerance, most = settings
-    infected = system.infected[:, None]
-    absent = infected & (state == 0)
-    entry = entry & (target > 0)
+class Linearised(NamedTuple):
+    """In relative changes of the states, with each row scaled so that its largest entry is 1."""
 
-    def iterate(carry: tuple[Any, Root]) -> tuple[Any, Root]:
-        count, root = carry
-        solution = _linear_step(system, root.state, values, absent, entry, pace, target)
-        moved, slope, growth, growth_slope = solution
-        # The infected stay positive: a step that would cross zero goes most of the way instead.
-        after = jnp.where(infected, jnp.maximum(root.state + moved, 0.01 * root.state), root.state + moved)
-        trace = _TRACE * linalg.total(jnp.where(infected, root.state, 0))
-        small = jnp.abs(moved) <= tolerance * jnp.abs(root.state) + jnp.where(
-            infected, trace, 1e-5 * tolerance
-        )
-        new = Root(after, linalg.every(small), growth, slope, growth_slope)
-        waiting = is_waiting(count, root)
-        return count + 1, Root(*(jnp.where(waiting, x, y) for x, y in zip(new, root, strict=True)))
-
-    def is_waiting(count: Any, root: Root) -> Any:
-        return ~root.converged & (count < most) & linalg.every(jnp.isfinite(root.state))
-
-    zero = jnp.zeros_like(pace)
-    start = Root(state, zero > 0, zero, jnp.zeros_like(state), zero)
-    return lax.while_loop(lambda carry: is_waiting(*carry).any(), iterate, (0, start))[1]
+    residual: Vector
+    matrix: Matrix
+    # What each row was multiplied by.
+    weight: Vector
 
 
-def without_traces(system: System, state: np.ndarray) -> np.ndarray:
-    infected = system.infected[:, None]
-    return np.where(infected & (state < 10 * _TRACE * (state * infected).sum(axis=0)), 0, state)
+class Deflated:
+    """The equations of an equilibrium. States that are absent, or at their ceiling, stay there."""
+
+    def __init__(self, field: VectorField, structure: Structure) -> None:
+        self.field, self.structure, self.size = field, structure, field.size
+        self.coordinates = Coordinates(field, structure)
+        self._dropped = np.isin(np.arange(self.size), structure.dropped)
+
+    def is_fixed(self, state: Vector) -> Rows:
+        s = self.structure
+        return ~s.active | (s.invading & (state == 0)) | (np.isfinite(s.ceiling) & (state == s.ceiling))
+
+    def off_faces(self, state: Vector) -> Vector:
+        return jnp.maximum(state, np.where(self.structure.infected, _STAND_IN_INFECTED, _STAND_IN))
+
+    def residual(self, state: Vector, params: Params) -> Vector:
+        s, simplices = self.structure, self.field.equations.simplices
+        room = jnp.where(np.isfinite(s.ceiling), 1 - state / s.ceiling, 1)
+        rates = self.field.rates(0.0, state, params)
+        rates = (rates + self._passed_on(rates, state, params)) / (self._totals(state) * room)
+        if not simplices:
+            return rates
+        short = jnp.stack([1 - jnp.sum(picked(state, rows)) for rows in simplices])
+        return jnp.where(self._dropped, placed(short, s.dropped, self.size), rates)
+
+    def removal(self, state: Vector, invader: Rows) -> Vector:
+        """What the residual loses if the invader's members return to where they came from, at unit rate."""
+        return jnp.where(invader, state, 0) / self._totals(state)
+
+    def jacobian(self, state: Vector, params: Params) -> Float[Array, "kept kept"]:
+        """Of the plain rates, in the states that are integrated."""
+        kept, rates = picked(self.off_faces(state), self.structure.kept), self.coordinates.linear_rates
+        return linalg.jacobian(lambda x: rates(x, params), kept)[1]
+
+    def linearised(self, residual: Callable[[Vector], Vector], state: Vector) -> Linearised:
+        fixed = self.is_fixed(state)
+        value, jacobian = linalg.jacobian(residual, self.off_faces(state))
+        matrix = jnp.where(fixed[:, None] | fixed, np.eye(self.size), jacobian * (state + ZERO))
+        weight = 1 / (jnp.max(jnp.abs(matrix), axis=1) + 1e-150)
+        return Linearised(jnp.where(fixed, 0, value * weight), matrix * weight[:, None], weight)
+
+    def moved(self, state: Vector, change: Vector) -> tuple[Vector, Number]:
+        """The state after a relative change, kept positive, and the size of the change."""
+        step = change * (state + ZERO)
+        after, free = state + step, ~self.structure.invading
+        vanishes = free & (jnp.abs(after) < 1e-12 * state + ZERO)
+        after = jnp.where(vanishes, 0, jnp.where(after > 0, after, 0.05 * state))
+        size = jnp.max(jnp.abs(step) / (state + jnp.where(free, 1e7 * ZERO, ZERO)))
+        return jnp.where(self.is_fixed(state), state, after), jnp.where(jnp.isfinite(size), size, jnp.nan)
+
+    def _passed_on(self, rates: Vector, state: Vector, params: Params) -> Vector:
+        """The rates of the infected, shared out among the states that they came from.
+
+        Added to those, they cancel the fast flows of infection, and leave the slow balance of births and
+        deaths. Dividing by the totals would otherwise spoil it, and send Newton's method astray.
+        """
+        scales, donors = self.field.scales(params), self.structure.donors.astype(float)
+        amounts = state * scales
+        return state * ((rates * scales / (donors @ amounts + 1e-6 * amounts + 1e-100)) @ donors)
+
+    def _totals(self, state: Vector) -> Vector:
+        return jnp.where(self.structure.invading, self.structure.groups.astype(float) @ state, 1)
 
 
-def _linear_step(
-    system: System, state: Any, values: Any, absent: Any, entry: Any, pace: Any, target: Any
-) -> tuple[Any, ...]:
-    infected, held = system.infected[:, None], target > 0
-    rates, jacobian = linalg.jacobian(
-        lambda x: system.rates(0.0, x, values), keep(jnp.where(absent, NEXT_TO_NONE**2, state))
-    )
-    # The largest ratio, as in Noda's iteration, leads to the positive eigenvector.
-    growth = keep(jnp.where(held, linalg.largest(jnp.where(entry, rates / state, -jnp.inf)), 0))
-    eye = linalg.identity_like(jacobian)
-    # Infected unknowns are relative changes, since they may be twelve decades below the rest.
-    unit = jnp.where(infected, state, 1)
-    shift = jnp.where(entry, growth, 0) + _REGULARISATION * pace
-    matrix = keep(jnp.where(absent[:, None] | absent[None], eye, (jacobian - eye * shift) * unit))
-    row_size = linalg.largest(linalg.transposed(jnp.abs(matrix)))
-    row_size = keep(jnp.where(row_size > 0, 1 / row_size, 1))
-    gained = jnp.where(entry, state, 0)
-    residual = jnp.where(absent, 0, growth * gained - rates)
-    upper = jnp.concatenate([matrix, -pace * gained[:, None], residual[:, None], 0 * unit[:, None]], axis=1)
-    shares = jnp.where(held & infected, state / target, 0)
-    corner = [
-        jnp.where(held, 0.0, 1.0),
-        jnp.where(held, 1 - linalg.total(shares), 0),
-        jnp.where(held, 1.0, 0.0),
-    ]
-    lower = jnp.concatenate([shares, jnp.stack(corner)])
-    table = jnp.concatenate([upper * row_size[:, None], lower[None]])
-    size = system.size
-    answer = keep(linalg.solve(table[:, : size + 1], table[:, size + 1 :]))
-    moved, slope = (answer[:size, column] * unit for column in np.arange(2))
-    return moved, slope, growth + pace * answer[size, 0], pace * answer[size, 1]
+def newton(equations: Deflated, guess: Vector, params: Params, wanted: Flag) -> tuple[Vector, Flag]:
+    """The root, and whether it is one."""
+    structure, drag = equations.structure, jnp.zeros(equations.size)
+    if structure.line:
+        # As a long implicit Euler step, it comes to rest on the line where the flow would.
+        jacobian = linalg.jacobian(
+            lambda x: equations.field.rates(0.0, x, params), equations.off_faces(guess)
+        )[1]
+        drag = (1e-6 * linalg.rate_scale(jacobian) + 1e-30) * np.isin(np.arange(len(guess)), structure.kept)
+
+    def iterate(carry: tuple[Count, Vector, Number]) -> tuple[Count, Vector, Number]:
+        count, state, _ = carry
+        local = equations.linearised(lambda x: equations.residual(x, params) - drag * (x - state), state)
+        return count + 1, *equations.moved(state, -linalg.factorise(local.matrix).solve(local.residual))
+
+    def is_waiting(carry: tuple[Count, Vector, Number]) -> Flag:
+        return wanted & (carry[0] < _ITERATIONS) & (carry[2] > _TOLERANCE)
+
+    _, root, change = lax.while_loop(is_waiting, iterate, (jnp.int32(0), guess, jnp.ones(())))
+    # The iteration can also stall on its way to a face, above all near a line of states at rest.
+    totals = structure.groups.astype(float) @ root
+    wanted &= ~jnp.any((totals > 0) & (totals < (_FEWEST_BY_A_LINE if structure.line else _FEWEST)))
+    return root, wanted & (change <= _TOLERANCE) & jnp.all((root <= structure.ceiling) & (root < 1e18))

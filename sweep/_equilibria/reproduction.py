@@ -1,46 +1,49 @@
 """R0, by the next-generation matrix (van den Driessche and Watmough, 2002)."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from .._numerics import linalg
-from .._system.structure import NEXT_TO_NONE
-from .._system.system import System, take_rows
+from .._numerics.linalg import Matrix, Number, Vector
+from .._numerics.loops import repeated
+from .._system.field import NEXT_TO_NONE, Params, VectorField, picked, placed
 
 # The error falls as one over 2 to this power.
 _SQUARINGS = 56
 
 
-def r0_at(system: System, dfe: Any, values: Any) -> Any:
-    model = system.equations.model
+def r0_at(field: VectorField, dfe: Vector, params: Params) -> Number:
+    model, rows = field.equations.model, np.flatnonzero(field.infected)
     if model.r0 is not None:
-        return system.given_r0(values)
+        return field.given_r0(params)
     if model.new_infections is None:
-        return jnp.full_like(dfe[0], jnp.nan)
-    rows = np.flatnonzero(system.infected)
+        return jnp.full((), jnp.nan)
 
-    def derivative(function: Callable[[Any], Any]) -> Any:
-        matrix = linalg.jacobian(function, dfe + NEXT_TO_NONE * system.infected[:, None])[1]
-        return linalg.transposed(take_rows(linalg.transposed(take_rows(matrix, rows)), rows))
+    def derivative(function: Callable[[Vector], Vector]) -> Matrix:
+        def of_infected(infected: Vector) -> Vector:
+            return picked(function(dfe + placed(infected, rows, field.size)), rows)
 
-    gains = derivative(lambda state: system.new_infections(state, values))
-    losses = gains - derivative(lambda state: system.rates(0.0, state, values))
+        return linalg.jacobian(of_infected, jnp.full(len(rows), NEXT_TO_NONE))[1]
+
+    gains = derivative(lambda state: field.new_infections(state, params))
+    losses = gains - derivative(lambda state: field.rates(0.0, state, params))
+    # A count of cases may be listed as infected. It never leaves, and infects no one.
+    idle = jnp.all((losses == 0) & (gains == 0), axis=0)
+    losses += idle * np.eye(len(rows))
     if len(rows) == 1:
         return gains[0, 0] / losses[0, 0]
-    return _spectral_radius(linalg.solve(losses, gains))
+    return spectral_radius(linalg.factorise(losses).solve(gains))
 
 
-def _spectral_radius(matrix: Any) -> Any:
+def spectral_radius(matrix: Matrix) -> Number:
     """Gelfand's formula: the k-th root of the size of the k-th power."""
 
-    def square(_: Any, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+    def square(carry: tuple[Matrix, Number, Number]) -> tuple[Matrix, Number, Number]:
         power, logarithm, weight = carry
-        size = linalg.largest(linalg.largest(jnp.abs(power)))
+        size = jnp.max(jnp.abs(power))
         power = power / jnp.where(size > 0, size, 1)
-        return linalg.product(power, power), logarithm + weight * jnp.log(size), weight / 2
+        return power @ power, logarithm + weight * jnp.log(size), weight / 2
 
-    return jnp.exp(lax.fori_loop(0, _SQUARINGS, square, (matrix, jnp.zeros_like(matrix[0, 0]), 1.0))[1])
+    return jnp.exp(repeated(_SQUARINGS, square, (matrix, jnp.zeros(()), jnp.ones(())))[1])

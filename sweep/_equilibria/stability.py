@@ -4,138 +4,151 @@ Cayley's transform turns the Jacobian into a matrix whose powers vanish exactly 
 Repeated squaring settles that, and sums Lyapunov's matrix on the way (Smith, 1968).
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array, Float
 
 from .._numerics import linalg
-from .._numerics.fusion import keep
-from .._system.structure import NEXT_TO_NONE
-from .._system.system import System
+from .._numerics.linalg import Flag, Matrix, Number, Vector
+from .._numerics.loops import Count, item
+from .._system.field import Params, picked
+from .newton import Deflated
+from .search import signed_index
 
-# Enough to resolve a real part near 1e-10 of the largest eigenvalue. Beyond that, rounding decides.
-_SQUARINGS = 36
+# Enough to resolve a real part near 1e-11 of the largest eigenvalue. Beyond that, rounding decides.
+_SQUARINGS = 40
 _MOST_DIRECTIONS, _RETRIES = 8, 12
-# A region may reach this share of each state's room. The infected have their own value as room. The others
-# have more, and much more at the DFE, where the model is close to linear in them.
+# A region may reach this share of each state's room. One that can vanish has its own value as room. The
+# others have more, and much more at a DFE, where the model is close to linear in them.
 _WIDEST = 0.8
 _ABSENT_ROOM, _ENDEMIC_SLACK, _DFE_SLACK = 0.04, 0.2, 10.0
 
 
-class Verdict(NamedTuple):
+class Stability(NamedTuple):
+    """Vectors and matrices are over the states that are integrated."""
+
     # 1 stable, -1 unstable, 0 too close to tell.
-    stability: Any
+    sign: Count
+    # Whether there is a Jacobian. If not, `sign` holds for one direction of approach only.
+    smooth: Flag
+    signed_index: Number
+    rate_scale: Number
+    # Where stable, about the ratio of the fastest rate to the slowest decay, as a power of 2.
+    stiffness: Count
     # Where unstable, a direction in which trajectories leave.
-    exit: Any
+    exit: Vector
     # Where stable, every state with |region @ (state - equilibrium)| < 1 converges to it. Upper triangular.
-    region: Any
+    region: Matrix
 
 
-def judge(system: System, state: Any, values: Any, ignored: Any, pace: Any) -> Verdict:
-    """The rows marked `ignored` are held fixed."""
-    infected = system.infected[:, None]
-    free = linalg.every(~infected | (state == 0))
-    slack = jnp.where(free, _DFE_SLACK, _ENDEMIC_SLACK)
-    room = keep(jnp.where(infected, jnp.where(state > 0, state, _ABSENT_ROOM), jnp.abs(state) + slack))
-    state = keep(jnp.where(infected & (state == 0), NEXT_TO_NONE, state))
-
-    def plain_jacobian(x: Any) -> Any:
-        matrix = linalg.jacobian(lambda y: system.rates(0.0, y, values), keep(x))[1] / pace
-        return keep(jnp.where(ignored[:, None] | ignored[None], -linalg.identity_like(matrix), matrix))
-
+def linear_stability(equations: Deflated, equilibrium: Vector, params: Params, typical: Number) -> Stability:
+    """`typical` is the size of a state that is not small, as a share."""
+    structure, coordinates = equations.structure, equations.coordinates
+    state, fixed = (picked(x, structure.kept) for x in (equilibrium, equations.is_fixed(equilibrium)))
+    slack = jnp.where(jnp.any(structure.infected & (equilibrium > 0)), _ENDEMIC_SLACK, _DFE_SLACK)
+    room = jnp.where(state > 0, state, _ABSENT_ROOM * typical)
+    room = jnp.where(coordinates.logged, room, state + slack * typical)
+    plain = equations.jacobian(equilibrium, params)
+    rate = linalg.rate_scale(plain)
+    rate = jnp.where(rate > 1e-30, rate, 1)
     # A slow state gets a larger unit. The region is then about as wide along it as along the fast ones.
-    plain = plain_jacobian(state)
-    own_pace = jnp.sqrt(linalg.total(jnp.abs(plain * linalg.transposed(plain))))
-    unit = keep(room / jnp.sqrt(own_pace + 1e-8))
+    unit = room / jnp.sqrt(jnp.sqrt(jnp.sum(jnp.abs(plain * plain.T), axis=0)) / rate + 1e-8)
+    balance = unit / (rate * unit[:, None])
+    squarings, sign, power, lyapunov = square_until_clear(plain * balance)
+    smooth = _has_jacobian(equations, equilibrium, params, plain)
+    captures = (sign > 0) & smooth
+    root = jnp.triu(linalg.cholesky(lyapunov))
+    axes = linalg.factorise(root, pivoting=False).solve(jnp.eye(len(state))) * unit[:, None]
+    origin = picked(equations.off_faces(equilibrium), structure.kept)
 
-    def jacobian_at(x: Any) -> Any:
-        return keep(plain_jacobian(x) * unit / unit[:, None])
+    def strain(offset: Vector) -> Number:
+        there = linalg.jacobian(lambda x: coordinates.linear_rates(x, params), origin + offset)[1]
+        change = lyapunov @ ((there - plain) * balance)
+        return jnp.sum((change + change.T) ** 2)
 
-    jacobian = keep(plain * unit / unit[:, None])
-    stability, power, lyapunov = _square_until_clear(jacobian)
+    widest = _WIDEST / jnp.max(jnp.sqrt(jnp.sum(axes * axes, axis=1)) / room)
+    radius = _radius(strain, axes, widest, jnp.where(coordinates.logged, -0.999 * state, -jnp.inf), captures)
     # Uneven weights, so that no symmetry cancels the unstable direction.
-    leaving = linalg.apply(power, np.sqrt(np.arange(2.0, system.size + 2))[:, None]) * unit
-    lyapunov = keep(jnp.where(stability > 0, lyapunov, linalg.identity_like(lyapunov)))
-    root = linalg.cholesky(lyapunov)
-    axes = keep(linalg.inverse(root) * jnp.where(ignored, 0, unit)[:, None])
-
-    def strain(offset: Any) -> Any:
-        change = linalg.product(lyapunov, keep(jacobian_at(state + offset) - jacobian))
-        return linalg.squared_norm(change + linalg.transposed(change))
-
-    widest = _WIDEST / linalg.largest(jnp.sqrt(linalg.total(linalg.transposed(axes * axes))) / room)
-    radius = _radius(strain, axes, widest, jnp.where(infected, -state * 0.999, -jnp.inf))
-    return Verdict(stability, leaving, jnp.where(stability > 0, root / (unit * radius), jnp.nan))
+    leaving = power @ np.sqrt(np.arange(2.0, len(state) + 2)) * unit
+    region = jnp.where(captures, root / (unit * radius), jnp.nan)
+    return Stability(sign, smooth, signed_index(plain, fixed), rate, squarings, leaving, region)
 
 
-def _square_until_clear(jacobian: Any) -> tuple[Any, Any, Any]:
-    """The stability, a high power of the transform, and P with `J.T P + P J = -I`."""
-    eye = linalg.identity_like(jacobian)
-    shift = keep(0.1 * np.pi * linalg.pace(jacobian) + 1e-9)
-    resolvent = linalg.inverse(jacobian - shift * eye)
+def _has_jacobian(equations: Deflated, state: Vector, params: Params, jacobian: Matrix) -> Flag:
+    """It has if the derivatives are the same when the face is approached from another direction."""
+    structure = equations.structure
+    if structure.smooth and structure.smooth_faces:
+        return jnp.ones((), bool)
+    other = equations.jacobian(jnp.maximum(state, 1e-30 * 3.0 ** -(np.arange(len(state)) % 8)), params)
+    size = jnp.abs(jacobian) + jnp.abs(other) + linalg.rate_scale(jacobian)
+    return jnp.all(jnp.abs(other - jacobian) <= 1e-7 * size)
 
-    def square(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        count, stability, power, lyapunov = carry
-        more = lyapunov + linalg.product(linalg.transposed(power), linalg.product(lyapunov, power))
-        higher = linalg.product(power, power)
+
+def square_until_clear(jacobian: Matrix) -> tuple[Count, Count, Matrix, Matrix]:
+    """The squarings, the sign of stability, a high power of the transform, and P with `J.T P + P J = -I`."""
+    eye = np.eye(len(jacobian))
+    shift = 0.1 * np.pi * linalg.rate_scale(jacobian) + 1e-9
+    resolvent = linalg.factorise(jacobian - shift * eye).solve(jnp.asarray(eye))
+
+    def square(carry: tuple[Count, Count, Matrix, Matrix]) -> tuple[Count, Count, Matrix, Matrix]:
+        count, _, power, lyapunov = carry
+        more, higher = lyapunov + power.T @ (lyapunov @ power), power @ power
         # A norm below 1 bounds every eigenvalue, and a trace above the size needs one beyond 1.
-        vanishes, grows = linalg.squared_norm(higher) < 1e-6, jnp.abs(linalg.trace(higher)) > 30 * len(power)
-        waiting = stability == 0
-        verdict = jnp.where(waiting, vanishes.astype(jnp.int8) - grows.astype(jnp.int8), stability)
-        return count + 1, verdict, jnp.where(waiting, higher, power), jnp.where(waiting, more, lyapunov)
+        vanishes, grows = jnp.sum(higher * higher) < 1e-6, jnp.abs(jnp.sum(higher * eye)) > 30 * len(eye)
+        return count + 1, vanishes.astype(jnp.int32) - grows.astype(jnp.int32), higher, more
 
-    def unclear(carry: tuple[Any, ...]) -> Any:
-        return (carry[0] < _SQUARINGS) & ((carry[1] == 0) & jnp.isfinite(carry[2][0, 0])).any()
+    def is_unclear(carry: tuple[Count, Count, Matrix, Matrix]) -> Flag:
+        return (carry[0] < _SQUARINGS) & (carry[1] == 0) & jnp.isfinite(carry[2][0, 0])
 
-    first = 2 * shift * linalg.product(linalg.transposed(resolvent), resolvent)
-    start = (0, jnp.zeros(shift.shape, jnp.int8), eye + 2 * shift * resolvent, first)
-    return lax.while_loop(unclear, square, start)[1:]
+    first = (jnp.int32(0), jnp.int32(0), 2 * shift * resolvent + eye, 2 * shift * resolvent.T @ resolvent)
+    return lax.while_loop(is_unclear, square, first)
 
 
-def _radius(strain: Any, axes: Any, widest: Any, lowest: Any) -> Any:
-    """How far the Lyapunov function keeps falling.
+def _radius(
+    strain: Callable[[Vector], Number],
+    axes: Float[Array, "n k"],
+    widest: Number,
+    lowest: Vector,
+    wanted: Flag,
+) -> Number:
+    """How far the Lyapunov function keeps falling. NaN if that cannot be told.
 
     It falls while the Jacobian's mean change on the way out, weighted by P, has a norm below 1. With
     mass action that change is linear, so its size along the ellipsoid's axes bounds it everywhere. For
     other models it is measured again at both ends of each axis, and the smallest radius is kept.
     """
-    size, weight = len(axes), 1.0
+    size, weight, reaches = len(axes), 1.0, np.array([1e-5, 1.0, -1.0])
     if size > _MOST_DIRECTIONS:
         # Random blends estimate the same sum (Hutchinson, 1989); doubled, to be safe.
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (size, _MOST_DIRECTIONS))
-        axes, weight = jnp.einsum("ikl,kj->ijl", axes, signs) / np.sqrt(size), 2 * size / _MOST_DIRECTIONS
+        axes, weight = axes @ signs / np.sqrt(size), 2 * size / _MOST_DIRECTIONS
 
-    def shrink(trial: Any, radius: Any) -> Any:
-        reach = radius * jnp.asarray([1e-5, 1.0, -1.0])[trial]
-
-        def add(axis: Any, sum_so_far: Any) -> Any:
-            offset = reach * lax.dynamic_index_in_dim(axes, axis, 1, keepdims=False)
-            return sum_so_far + strain(jnp.where(trial == 0, offset, jnp.maximum(offset, lowest)))
-
-        size_at_reach = jnp.sqrt(weight * lax.fori_loop(0, axes.shape[1], add, jnp.zeros_like(radius)))
+    def add(carry: tuple[Count, Count, Count, Number, Number]) -> tuple[Count, Count, Count, Number, Number]:
+        trial, retries, axis, total, radius = carry
+        reach = radius * item(reaches, trial)
+        offset = reach * item(axes.T, axis)
+        total += strain(
+            jnp.where(
+                trial == 0, jnp.where(lowest == 0, jnp.abs(offset), offset), jnp.maximum(offset, lowest)
+            )
+        )
+        last = axis == axes.shape[1] - 1
         # The mean change is half the final one, which would allow 2.
-        return jnp.minimum(radius, 1.6 * jnp.abs(reach) / size_at_reach)
+        allowed = jnp.minimum(radius, 1.6 * jnp.abs(reach) / jnp.sqrt(weight * total))
+        # A model may be undefined outside its domain, as with a power of S.
+        undefined = last & jnp.isnan(total)
+        radius = jnp.where(undefined, 0.3 * radius, jnp.where(last, allowed, radius))
+        axis, total = jnp.where(last, 0, axis + 1), jnp.where(last, 0, total)
+        return trial + (last & ~undefined), retries + undefined, axis, total, radius
 
-    def shrink_to_where_defined(trial: Any, radius: Any) -> Any:
-        """A model may be undefined outside its domain, as with a power of S."""
-
-        def retry(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            count, tried, found = carry
-            return count + 1, 0.3 * tried, jnp.where(jnp.isnan(found), shrink(trial, tried), found)
-
-        def is_undefined(carry: tuple[Any, ...]) -> Any:
-            return (carry[0] < _RETRIES) & (jnp.isnan(carry[2]) & jnp.isfinite(radius)).any()
-
-        return lax.while_loop(is_undefined, retry, (0, radius, jnp.full_like(radius, jnp.nan)))[2]
-
-    return lax.fori_loop(0, 3, shrink_to_where_defined, widest)
-
-
-def is_captured(region: np.ndarray, offset: np.ndarray) -> np.ndarray:
-    return distance_squared(region, offset) < 1
-
-
-def distance_squared(region: np.ndarray, offset: np.ndarray) -> np.ndarray:
-    return ((region * offset[None]).sum(axis=1) ** 2).sum(axis=0)
+    none = jnp.int32(0)
+    trial, *_, radius = lax.while_loop(
+        lambda carry: wanted & (carry[0] < len(reaches)) & (carry[1] < _RETRIES),
+        add,
+        (none, none, none, jnp.zeros(()), widest),
+    )
+    return jnp.where(trial == len(reaches), radius, jnp.nan)

@@ -3,20 +3,39 @@
 import threading
 from collections import OrderedDict
 from collections.abc import Callable
-from contextlib import suppress
-from typing import Any
+from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.stages import Compiled, Lowered
 
 from . import executables
-from .fusion import CPU_OPTIONS, Style, as_one, can_merge, keep, styled
+from .lanewise import compiling_for
 
+_CPU_OPTIONS: dict[str, Any] = {
+    # The first pass would drop our barriers; the second would fight our own workers for the cores.
+    "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
+    "xla_cpu_prefer_vector_width": 512,
+    # As fast on these plain loops as the default, and quicker to compile.
+    "xla_backend_optimization_level": 1,
+}
 _MOST_LOADED = 256
 _loaded: OrderedDict[tuple[Any, ...], Any] = OrderedDict()
 _locks: dict[tuple[Any, ...], threading.Lock] = {}
+_compiling: dict[tuple[Any, ...], Future[tuple[Compiled, str]]] = {}
+
+
+class AlreadyCompiled(Exception):
+    """There is nothing to gain by compiling ahead."""
+
+
+def as_input(array: np.ndarray | np.generic) -> jax.Array:
+    """A program takes NumPy's arrays as they are."""
+    return cast(jax.Array, array)
 
 
 def default_device() -> Any:
@@ -35,33 +54,56 @@ class Program:
         digest: str | None,
         function: Callable[..., Any],
         device: Any = None,
-        merge: bool = False,
     ) -> None:
-        self._name, self._digest, self._function, self._merge = name, digest, function, merge
+        self._name, self._digest, self._function = name, digest, function
         self._device = device or default_device()
         self._own: dict[Any, Any] = {}
 
     def __call__(self, *arguments: Any) -> Any:
-        leaves, layout = jax.tree.flatten(arguments)
-        shapes = tuple((leaf.shape, leaf.dtype.char) for leaf in leaves)
+        return jax.tree.map(np.asarray, self.launch(*arguments))
+
+    def launch(self, *arguments: Any) -> Any:
+        """The results stay on the device."""
+        shapes = tuple([(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(arguments)])
         with jax.enable_x64(True):
             if shapes not in self._own:
-                self._own[shapes] = self._executable(
-                    (self._name, self._digest, shapes, str(layout)), arguments
-                )
-            return jax.tree.map(np.asarray, self._own[shapes](*arguments))
+                self._own[shapes] = self._executable(self._key(arguments), arguments)
+            return self._own[shapes](*arguments)
 
-    def lower(self, *arguments: Any, platform: str | None = None, style: Style = Style.plain) -> Any:
+    def compile_ahead(self, *arguments: Any) -> Any:
+        """Start compiling in another thread, and return the shapes of the results."""
+        shared = (key := self._key(arguments), self._device)
+        with _locks.setdefault(shared, threading.Lock()):
+            if self._digest is None or shared in _loaded or shared in _compiling or self._file(key).exists():
+                raise AlreadyCompiled
+            lowered, pool = self.lower(*arguments), ThreadPoolExecutor(1)
+            _compiling[shared] = pool.submit(self._compile, lowered)
+            pool.shutdown(wait=False)
+        return lowered.out_info
+
+    def _key(self, arguments: Any) -> tuple[Any, ...]:
+        leaves, layout = jax.tree.flatten(arguments)
+        return self._name, self._digest, tuple((leaf.shape, leaf.dtype.char) for leaf in leaves), str(layout)
+
+    def _file(self, key: tuple[Any, ...]) -> Path:
+        return executables.file_for(key, _source_of(self._function), self._device)
+
+    def lower(self, *arguments: Any, platform: str | None = None) -> Any:
         sharding = jax.sharding.make_single_device_sharding(self._device)
         shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding), arguments)
-        with jax.enable_x64(True), styled(style):
-            # A new function each time, since JAX's trace cache cannot see the style.
+        # Left to itself, a GPU multiplies float32 matrices with half their digits.
+        with (
+            jax.enable_x64(True),
+            jax.default_matmul_precision("highest"),
+            compiling_for(platform or self._device.platform),
+        ):
+            # A new function each time, since JAX's trace cache cannot see the platform.
             traced = jax.jit(lambda *inputs: self._function(*inputs), out_shardings=sharding).trace(*shapes)
             return traced.lower(lowering_platforms=(platform,)) if platform else traced.lower()
 
     def _executable(self, key: tuple[Any, ...], arguments: Any) -> Any:
         if self._digest is None:
-            return self._compile(arguments)[0]
+            return self._compile(self.lower(*arguments))[0]
         shared = (key, self._device)
         with _locks.setdefault(shared, threading.Lock()):
             executable = _loaded.get(shared) or self._load_or_compile(key, arguments)
@@ -71,24 +113,16 @@ class Program:
         return executable
 
     def _load_or_compile(self, key: tuple[Any, ...], arguments: Any) -> Any:
-        file = executables.file_for(key, _source_of(self._function), self._device)
-        if (executable := executables.load(file, self._device)) is None:
-            executable, text = self._compile(arguments)
+        file, started = self._file(key), _compiling.pop((key, self._device), None)
+        if started or (executable := executables.load(file, self._device)) is None:
+            executable, text = started.result() if started else self._compile(self.lower(*arguments))
             # Callbacks and LAPACK calls point into this process.
             if "custom_call" not in text:
                 executables.save(file, executable)
         return executable
 
-    def _compile(self, arguments: Any) -> tuple[Any, str]:
-        on_cpu = self._device.platform == "cpu"
-        if on_cpu and self._merge:
-            lowered = self.lower(*arguments, style=Style.merged)
-            # A model may use an operation that XLA can only dispatch.
-            with suppress(jax.errors.JaxRuntimeError):
-                if can_merge(text := lowered.as_text()):
-                    return lowered.compile(CPU_OPTIONS), text
-        lowered = self.lower(*arguments, style=Style.barriers if on_cpu else Style.plain)
-        return lowered.compile(CPU_OPTIONS if on_cpu else None), lowered.as_text()
+    def _compile(self, lowered: Lowered) -> tuple[Compiled, str]:
+        return lowered.compile(_CPU_OPTIONS if self._device.platform == "cpu" else None), lowered.as_text()
 
 
 class Kernel:
@@ -106,13 +140,12 @@ class Kernel:
         device: Any = None,
         capacity: int | None = None,
         tile: int | None = None,
-        merge: bool = False,
     ) -> None:
         on_cpu = (device or default_device()).platform == "cpu"
         self.capacity = capacity or (4096 if on_cpu else 2**16)
         tile = tile or (512 if on_cpu and self.capacity % 512 == 0 else self.capacity)
         self._tile = min(tile, self.capacity)
-        self.program = Program(f"{name}/{self._tile}", digest, _tiled(function, self._tile), device, merge)
+        self.program = Program(f"{name}/{self._tile}", digest, _tiled(function, self._tile), device)
 
     def __call__(self, *arguments: Any) -> Any:
         leaves, layout = jax.tree.flatten(arguments)
@@ -146,7 +179,7 @@ def _tiled(function: Callable[..., Any], tile: int) -> Callable[..., Any]:
 
         def one(at: Any) -> Any:
             cut = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, at * tile, tile, -1), arguments)
-            return keep(as_one(lambda: traced_once(*keep(cut))))
+            return lax.optimization_barrier(traced_once(*lax.optimization_barrier(cut)))
 
         def fill(at: Any, results: Any) -> Any:
             return jax.tree.map(

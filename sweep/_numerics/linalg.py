@@ -1,115 +1,127 @@
-"""Small matrices, one per lane: the leading axes are the matrix's and the last runs over lanes.
+"""Linear algebra on one matrix, to be mapped over lanes.
 
-Library routines would call LAPACK or cuSOLVER once per matrix. These vectorise across lanes.
+Library routines take a microsecond for each matrix, however small. Up to `SMALL` rows the elimination is
+written out instead, and so runs across lanes in vector registers.
 """
 
 from collections.abc import Callable
-from functools import reduce
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array, Bool, Float
 
-from .fusion import keep
+Number = Float[Array, ""]
+Flag = Bool[Array, ""]
+Vector = Float[Array, " n"]
+Matrix = Float[Array, "n n"]
 
-# Up to this length, sums and loops are written out, which XLA fuses better.
-SHORT = 8
-
-
-def total(x: Any) -> Any:
-    return reduce(jnp.add, list(x)) if 0 < len(x) <= SHORT else jnp.sum(x, axis=0)
-
-
-def largest(x: Any) -> Any:
-    return reduce(jnp.maximum, list(x)) if len(x) <= SHORT else jnp.max(x, axis=0)
+SMALL = 12
 
 
-def every(x: Any) -> Any:
-    return reduce(jnp.logical_and, list(x)) if 0 < len(x) <= SHORT else jnp.all(x, axis=0)
+class Factors(NamedTuple):
+    # Takes a vector, or a matrix with a column per system.
+    solve: Callable[[Float[Array, "n ..."]], Float[Array, "n ..."]]
+    # Of the determinant.
+    sign: Number
 
 
-def squared_norm(matrix: Any) -> Any:
-    return total(keep(total(matrix * matrix)))
-
-
-def transposed(matrix: Any) -> Any:
-    return jnp.swapaxes(matrix, 0, 1)
-
-
-def identity_like(matrix: Any) -> Any:
-    return np.eye(len(matrix), dtype=matrix.dtype).reshape(matrix.shape[:2] + (1,) * (matrix.ndim - 2))
-
-
-def trace(matrix: Any) -> Any:
-    return total(total(matrix * identity_like(matrix)))
-
-
-def apply(matrix: Any, vector: Any) -> Any:
-    if len(vector) <= SHORT:
-        return reduce(jnp.add, [matrix[:, at] * vector[at] for at in range(len(vector))])
-    return jnp.sum(matrix * vector[None], axis=1)
-
-
-def product(left: Any, right: Any) -> Any:
-    if len(right) <= SHORT:
-        return keep(reduce(jnp.add, [left[:, at, None] * right[None, at] for at in range(len(right))]))
-    return jnp.einsum("ik...,kj...->ij...", left, right)
-
-
-def jacobian(function: Callable[[Any], Any], x: Any) -> tuple[Any, Any]:
+def jacobian(
+    function: Callable[[Vector], Float[Array, " m"]], x: Vector
+) -> tuple[Vector, Float[Array, "m n"]]:
     """The function's value, and its derivative with a row per output."""
-    value, linear = jax.linearize(function, x)
-    basis = np.eye(len(x), dtype=x.dtype).reshape((len(x), len(x)) + (1,) * (x.ndim - 1))
-    if len(x) <= SHORT:
-        return keep((value, jnp.stack([linear(jnp.broadcast_to(unit, x.shape)) for unit in basis], axis=1)))
-    return keep((value, jax.vmap(linear, out_axes=1)(jnp.broadcast_to(basis, (len(x), *x.shape)))))
+    basis = np.eye(len(x), dtype=x.dtype)
+    return jax.vmap(lambda unit: jax.jvp(function, (x,), (unit,)), out_axes=(None, 1))(basis)
 
 
-def pace(matrix: Any) -> Any:
+def rate_scale(matrix: Matrix) -> Number:
     """About the size of the largest eigenvalue. Rescaling the states leaves it unchanged."""
-    return jnp.sqrt(total(keep(total(jnp.abs(matrix * transposed(matrix))))))
+    return jnp.sqrt(jnp.sum(jnp.abs(matrix * matrix.T)))
 
 
-def solve(matrix: Any, right: Any) -> Any:
-    """Gauss-Jordan elimination with partial pivoting. `right` has a column per system."""
-    size = len(matrix)
-    row = np.arange(size, dtype=np.int32).reshape((size,) + (1,) * (matrix.ndim - 2))
+def factorise(matrix: Matrix, pivoting: bool = True) -> Factors:
+    """LU decomposition. Without `pivoting` it is for matrices whose diagonal leads."""
+    if len(matrix) > SMALL:
+        return _by_library(matrix)
+    levels, sign = [], jnp.ones((), matrix.dtype)
+    while len(matrix):
+        best = _first_largest(jnp.abs(matrix[:, 0])) if pivoting and len(matrix) > 1 else None
+        row, rest = _brought_up(matrix, best)
+        inverse = 1 / row[0]
+        multipliers = rest[:, 0] * inverse
+        levels.append((best, multipliers, row[1:], inverse))
+        sign = jnp.where((row[0] < 0) ^ (False if best is None else ~best[0]), -sign, sign)
+        matrix = rest[:, 1:] - multipliers[:, None] * row[1:]
 
-    def eliminate(at: Any, table: Any) -> Any:
-        column = lax.dynamic_index_in_dim(table, at, 1, keepdims=False)
-        sizes = jnp.where(row >= at, jnp.abs(column), -1)
-        best = keep(largest(jnp.where(sizes == largest(sizes), row, at)))
-        pivot = total(jnp.where((row == best)[:, None], table, 0))
-        pivot = keep(pivot / total(jnp.where(row == best, column, 0)))
-        displaced = lax.dynamic_index_in_dim(table, at, 0, keepdims=False)
-        column = jnp.where(row == best, lax.dynamic_index_in_dim(column, at, 0), column)
-        swapped = jnp.where((row == best)[:, None], displaced, table)
-        return keep(jnp.where((row == at)[:, None], pivot, swapped - column[:, None] * pivot))
+    def solve_one(right: Vector) -> Vector:
+        heads = []
+        for best, multipliers, _, _ in levels:
+            head, rest = _brought_up(right, best)
+            heads.append(head)
+            right = rest - multipliers * head
+        for head, (_, _, row, inverse) in zip(heads[::-1], levels[::-1], strict=True):
+            right = lax.concatenate([((head - lax.dot(row, right)) * inverse)[None], right], 0)
+        return right
 
-    right = jnp.broadcast_to(right, right.shape[:2] + matrix.shape[2:])
-    return _sweep(size, eliminate, keep(jnp.concatenate([matrix, right], axis=1)))[:, size:]
-
-
-def inverse(matrix: Any) -> Any:
-    return keep(solve(matrix, identity_like(matrix)))
-
-
-def cholesky(matrix: Any) -> Any:
-    """The upper triangular `root` with `root.T @ root == matrix`."""
-    size = len(matrix)
-    row = np.arange(size, dtype=np.int32).reshape((size,) + (1,) * (matrix.ndim - 2))
-
-    def peel(at: Any, table: Any) -> Any:
-        line = lax.dynamic_index_in_dim(table, at, 0, keepdims=False)
-        line = keep(jnp.where(row >= at, line / jnp.sqrt(lax.dynamic_index_in_dim(line, at, 0)), 0))
-        return keep(jnp.where((row == at)[:, None], line, table - line[:, None] * line))
-
-    return _sweep(size, peel, matrix)
+    # As a call, it is traced once however many systems are solved.
+    called = jax.jit(solve_one)
+    return Factors(lambda right: called(right) if right.ndim == 1 else jax.vmap(called, 1, 1)(right), sign)
 
 
-def _sweep(size: int, step: Callable[[Any, Any], Any], table: Any) -> Any:
-    if size <= SHORT // 2:
-        return reduce(lambda table, at: step(np.int32(at), table), range(size), table)
-    return lax.fori_loop(np.int32(0), np.int32(size), step, table)
+def _first_largest(sizes: Vector) -> Bool[Array, " n"]:
+    largest = sizes >= jnp.max(sizes)
+    return largest & ~jnp.any(np.tri(len(sizes), k=-1, dtype=bool) & largest, axis=1)
+
+
+def _brought_up(
+    rows: Float[Array, "n ..."], best: Bool[Array, " n"] | None
+) -> tuple[Float[Array, "..."], Float[Array, "n-1 ..."]]:
+    """The row marked `best`, and the others, with the first in its place."""
+    if best is None:
+        return rows[0], rows[1:]
+    best = best.reshape(-1, *[1] * (rows.ndim - 1))
+    return jnp.sum(jnp.where(best, rows, 0), axis=0), jnp.where(best[1:], rows[0], rows[1:])
+
+
+def _by_library(matrix: Matrix) -> Factors:
+    packed, swaps, order = lax.linalg.lu(matrix)
+    flips = jnp.sum(swaps != np.arange(len(matrix))) + jnp.sum(jnp.diagonal(packed) < 0)
+
+    def solve(right: Float[Array, "n ..."]) -> Float[Array, "n ..."]:
+        columns = right[order].reshape(len(right), -1)
+        columns = lax.linalg.triangular_solve(packed, columns, left_side=True, lower=True, unit_diagonal=True)
+        return lax.linalg.triangular_solve(packed, columns, left_side=True).reshape(right.shape)
+
+    return Factors(solve, (1 - 2 * (flips % 2)).astype(matrix.dtype))
+
+
+def solve(matrix: Matrix, right: Float[Array, "n k"]) -> Float[Array, "n k"]:
+    """Gauss-Jordan elimination as a loop: slower than `factorise`, but quick to compile under `jax.vmap`."""
+    rows = np.arange(len(matrix))
+
+    def eliminate(at: Array, table: Float[Array, "n n+k"]) -> Float[Array, "n n+k"]:
+        best = (rows == jnp.argmax(jnp.where(rows >= at, jnp.abs(table[:, at]), -1)))[:, None]
+        pivot = jnp.sum(jnp.where(best, table, 0), axis=0)
+        pivot, table = pivot / pivot[at], jnp.where(best, table[at], table)
+        return jnp.where((rows == at)[:, None], pivot, table - table[:, at, None] * pivot)
+
+    return lax.fori_loop(0, len(rows), eliminate, jnp.concatenate([matrix, right], axis=1))[:, len(rows) :]
+
+
+def cholesky(matrix: Matrix) -> Matrix:
+    """The upper triangular `root` with `root.T @ root == matrix`. NaN if there is none."""
+    if len(matrix) > SMALL:
+        return lax.linalg.cholesky(matrix, symmetrize_input=False).T
+    rows = []
+    for at in range(len(matrix)):
+        row = matrix[0] / jnp.sqrt(matrix[0, 0])
+        rows.append(jnp.concatenate([np.zeros(at, matrix.dtype), row]))
+        matrix = matrix[1:, 1:] - row[1:, None] * row[1:]
+    return jnp.stack(rows)
+
+
+def metzler_is_stable(matrix: Matrix) -> Flag:
+    """For a matrix with nothing negative off its diagonal, which is stable just when -inverse is positive."""
+    return jnp.all(factorise(-matrix, pivoting=False).solve(jnp.ones(len(matrix), matrix.dtype)) > 0)

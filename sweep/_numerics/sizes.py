@@ -1,45 +1,52 @@
 """How much work a device takes at once."""
 
 from dataclasses import dataclass
-from typing import Any
 
-TILES_PER_CALL = 32
+import jax
+
+from .linalg import SMALL
 
 
 @dataclass(frozen=True)
 class Sizes:
-    # Points per call, and per tile, of the kernels that work on equilibria.
+    # Points per program, and per tile of the work that is done once per point.
     points: int
     tile: int
-    # Trajectories in flight, and steps between refills.
+    # Trajectories in flight, steps between refills, and steps per kernel.
     lanes: int
     steps: int
-    # The tile of the kernels that follow stragglers.
-    narrow: int
-    # Whether lanes carry each state as an array of its own, which saves a GPU two kernels a step.
-    by_row: bool = False
+    unroll: int = 1
+
+    @property
+    def careful_lanes(self) -> int:
+        """A few long trajectories end a round, and on a CPU each idle lane costs as much as a busy one."""
+        return self.lanes if self.lanes > 1024 else max(min(self.lanes // 4, 32), 1)
+
+    @property
+    def careful_steps(self) -> int:
+        return max(self.steps, 12)
 
     @property
     def jobs(self) -> int:
         return 20 * self.points
 
 
-def sizes_for(device: Any, states: int, halvings: int = 0) -> Sizes:
+def sizes_for(device: jax.Device, states: int, halvings: int = 0) -> Sizes:
     """A CPU wants blocks that stay in cache. A GPU wants the widest that fit, and few returns to the host."""
     if device.platform == "cpu":
-        points = _power_of_two(2**19 / states**2, 8, 8192) >> halvings
-        tile = _power_of_two(2**13 / states**2, 2, 64)
-        lanes = _power_of_two(2**10 / states, 8, 128)
-        return Sizes(max(points, 1), min(tile, max(points, 1)), lanes, 8, min(tile, 16))
+        points = max(_power_of_two(2**17 / states**2, 8, 4096) >> halvings, 1)
+        lanes = 512 if states <= SMALL else _power_of_two(2**10 / states, 4, 32)
+        # XLA runs a loop in one thread only while its arrays are as small as a tile's.
+        return Sizes(points, min(64 if states <= SMALL else 4, points), lanes, 6)
     memory = device.memory_stats() or {}
     free = memory.get("bytes_limit", 2**33) - memory.get("bytes_in_use", 0)
     return gpu_sizes(free, states, halvings)
 
 
 def gpu_sizes(free_bytes: int, states: int, halvings: int = 0) -> Sizes:
-    per_point = 8 * (40 * states**2 + 100 * states)
+    per_point = 8 * (60 * states**2 + 400 * states)
     points = max(_power_of_two(free_bytes / 4 / per_point, 8, 2**16) >> halvings, 1)
-    return Sizes(points, points, 2 * points, 32, max(points // 8, 1), by_row=True)
+    return Sizes(points, points, 2 * points, 24, 2 if states <= SMALL else 1)
 
 
 def _power_of_two(about: float, least: int, most: int) -> int:

@@ -1,117 +1,121 @@
-"""diffrax's Runge-Kutta methods with their stages written out.
+"""The engine's methods as diffrax solvers, with their stages written out so that they map over lanes.
 
-They run under `diffrax.diffeqsolve` like the stock ones. They also step a block of lanes at once: give
-the state a last axis of lanes, and `t0` and `t1` a value per lane.
+They run under `diffrax.diffeqsolve` like the stock ones, on a state that is one array.
 """
 
-from functools import reduce
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import diffrax
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, PyTree
 
 from . import linalg
-from .fusion import keep, once
+from .linalg import Number, Vector
+from .rodas import rodas4
 
 _NEWTON_ITERATIONS = 3
+Result = tuple[Vector, Vector, dict[str, Vector], None, object]
 
 
 class _Unrolled(diffrax.AbstractAdaptiveSolver):
-    """The solver's state is the slope at the start of the step."""
+    term_structure: ClassVar[type] = diffrax.AbstractTerm
+    interpolation_cls: ClassVar[type] = diffrax.ThirdOrderHermitePolynomialInterpolation  # type: ignore[assignment]
 
-    term_structure: ClassVar[Any] = diffrax.AbstractTerm
-    interpolation_cls: ClassVar[Any] = diffrax.ThirdOrderHermitePolynomialInterpolation
+    def init(self, terms: PyTree, t0: Number, t1: Number, y0: Vector, args: PyTree) -> None:  # type: ignore[override]
+        return None
 
+    def func(self, terms: PyTree, t0: Number, y0: Vector, args: PyTree) -> Vector:  # type: ignore[override]
+        return terms.vf(t0, y0, args)
+
+    def advance(
+        self, terms: PyTree, t0: Number, dt: Number, y0: Vector, args: PyTree
+    ) -> tuple[Vector, Vector]:
+        """The state `dt` later, and an estimate of its error."""
+        raise NotImplementedError
+
+    def step(  # type: ignore[override]
+        self,
+        terms: PyTree,
+        t0: Number,
+        t1: Number,
+        y0: Vector,
+        args: PyTree,
+        solver_state: None,
+        made_jump: bool,
+    ) -> Result:
+        dt = terms.contr(t0, t1)
+        y1, error = self.advance(terms, t0, dt, y0, args)
+        dense = {"y0": y0, "y1": y1, "k0": dt * terms.vf(t0, y0, args), "k1": dt * terms.vf(t1, y1, args)}
+        return y1, error, dense, None, diffrax.RESULTS.successful
+
+
+class Rodas4(_Unrolled):
+    def order(self, terms: PyTree) -> int:
+        return 4
+
+    def advance(
+        self, terms: PyTree, t0: Number, dt: Number, y0: Vector, args: PyTree
+    ) -> tuple[Vector, Vector]:
+        flat, unflat = ravel_pytree(y0)
+        step = rodas4(
+            lambda t, y: ravel_pytree(terms.vf(t, unflat(y), args))[0], t0, jnp.asarray(dt, flat.dtype), flat
+        )
+        return unflat(step.state), unflat(step.error)
+
+
+class _RungeKutta(_Unrolled):
     method: str = eqx.field(static=True)
 
     @property
-    def tableau(self) -> Any:
+    def tableau(self) -> diffrax.ButcherTableau:
         return getattr(diffrax, self.method).tableau
 
-    def order(self, terms: Any) -> int:
+    def order(self, terms: PyTree) -> int:
         return getattr(diffrax, self.method)().order(terms)
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Any:
-        return self.func(terms, t0, y0, args)
 
-    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
-        return once(lambda: terms.vf(t0, y0, args))
-
-    def _result(self, y0: Any, y1: Any, error: Any, first: Any, last: Any, dt: Any) -> tuple[Any, ...]:
-        return (
-            y1,
-            error,
-            {"y0": y0, "y1": y1, "k0": first * dt, "k1": last * dt},
-            last,
-            diffrax.RESULTS.successful,
-        )
-
-
-class Explicit(_Unrolled):
-    def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
-    ) -> Any:
-        tableau, dt, slopes = self.tableau, terms.contr(t0, t1), [solver_state]
+class Explicit(_RungeKutta):
+    def advance(
+        self, terms: PyTree, t0: Number, dt: Number, y0: Vector, args: PyTree
+    ) -> tuple[Vector, Vector]:
+        tableau, slopes = self.tableau, [terms.vf(t0, y0, args)]
         for weights, share in zip(tableau.a_lower, tableau.c, strict=True):
-            y1 = _advanced(y0, dt, weights, slopes)
-            slopes.append(self.func(terms, t0 + float(share) * (t1 - t0), y1, args))
-        last = slopes[-1]
-        if not tableau.ssal:
-            y1 = _advanced(y0, dt, tableau.b_sol, slopes)
-            last = self.func(terms, t1, y1, args)
-        return self._result(y0, y1, dt * _blend(tableau.b_error, slopes), solver_state, last, dt)
+            slopes.append(terms.vf(t0 + float(share) * dt, y0 + dt * _blend(weights, slopes), args))
+        return y0 + dt * _blend(tableau.b_sol, slopes), dt * _blend(tableau.b_error, slopes)
 
 
-class Implicit(_Unrolled):
+class Implicit(_RungeKutta):
     """For Kvaerno's methods. What Newton's iteration leaves undone counts as error."""
 
-    def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
-    ) -> Any:
-        tableau, dt = self.tableau, terms.contr(t0, t1)
-        own, stages = dt * float(tableau.a_diagonal[-1]), len(tableau.c)
-        _, jacobian = linalg.jacobian(lambda y: terms.vf(t0, y, args), y0)
-        chord = linalg.inverse(linalg.identity_like(jacobian) - own * jacobian)
-        weights, guesses = (
-            jnp.asarray(np.array([np.pad(row, (0, stages - len(row))) for row in rows], y0.dtype))
-            for rows in (tableau.a_lower, tableau.a_predictor)
-        )
-        shares = jnp.asarray(tableau.c, y0.dtype)
+    def advance(
+        self, terms: PyTree, t0: Number, dt: Number, y0: Vector, args: PyTree
+    ) -> tuple[Vector, Vector]:
+        tableau, own = self.tableau, dt * float(self.tableau.a_diagonal[-1])  # type: ignore[index]
+        first, jacobian = linalg.jacobian(lambda y: terms.vf(t0, y, args), y0)
+        solve = linalg.factorise(np.eye(len(y0), dtype=y0.dtype) - own * jacobian, pivoting=False).solve
+        slopes, y1, undone = [first], y0, jnp.zeros_like(y0)
+        for weights, guess, share in zip(tableau.a_lower, tableau.a_predictor, tableau.c, strict=True):  # type: ignore[arg-type]
+            known, t = y0 + dt * _blend(weights, slopes), t0 + float(share) * dt
 
-        # Loops, since written out these would take several times as long to compile.
-        def stage(at: Any, carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            slopes, _, undone = carry
-            known, t = keep(y0 + dt * _mix(weights[at], slopes)), t0 + shares[at] * (t1 - t0)
+            def correct(
+                carry: tuple[Array, Vector, Vector], known: Vector = known, t: Number = t
+            ) -> tuple[Array, Vector, Vector]:
+                count, rise, _ = carry
+                change = solve(own * terms.vf(t, known + rise, args) - rise)
+                return count + 1, rise + change, change
 
-            def correct(_: Any, carry: tuple[Any, Any]) -> tuple[Any, Any]:
-                gap = own * self.func(terms, t, known + carry[0], args) - carry[0]
-                change = keep(linalg.apply(chord, gap))
-                return carry[0] + change, change
-
-            guess = own * _mix(guesses[at], slopes)
-            rise, change = lax.fori_loop(0, _NEWTON_ITERATIONS, correct, (guess, undone))
-            slopes = lax.dynamic_update_index_in_dim(slopes, rise / own, at + 1, 0)
-            return slopes, known + rise, jnp.maximum(undone, jnp.abs(change))
-
-        start = jnp.broadcast_to(solver_state, (stages + 1, *y0.shape)), y0, jnp.zeros_like(y0)
-        slopes, y1, undone = lax.fori_loop(0, stages, stage, start)
+            start = (jnp.int32(0), own * _blend(guess, slopes), undone)
+            _, rise, change = lax.while_loop(lambda carry: carry[0] < _NEWTON_ITERATIONS, correct, start)
+            slopes.append(rise / own)
+            y1, undone = known + rise, jnp.maximum(undone, jnp.abs(change))
         # Filtered, as Hosea and Shampine (1996) advise: a stiff component's error is damped at once.
-        error = jnp.abs(linalg.apply(chord, keep(dt * _blend(tableau.b_error, list(slopes))))) + undone
-        return self._result(y0, y1, error, solver_state, slopes[-1], dt)
+        return y1, jnp.abs(solve(dt * _blend(tableau.b_error, slopes))) + undone
 
 
-def _advanced(y0: Any, dt: Any, weights: Any, slopes: list[Any]) -> Any:
-    return once(lambda: y0 + dt * _blend(weights, slopes))
-
-
-def _mix(weights: Any, slopes: Any) -> Any:
-    return reduce(jnp.add, [weight * slopes[at] for at, weight in enumerate(weights)])
-
-
-def _blend(weights: Any, slopes: list[Any]) -> Any:
-    return reduce(
-        jnp.add, [float(weight) * slope for weight, slope in zip(weights, slopes, strict=True) if weight]
-    )
+def _blend(weights: np.ndarray, slopes: list[Vector]) -> Vector:
+    terms = [float(weight) * slope for weight, slope in zip(weights, slopes, strict=True) if weight]
+    return sum(terms[1:], terms[0])

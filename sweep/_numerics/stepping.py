@@ -1,40 +1,64 @@
-"""One adaptive step of every lane, each with its own step size."""
+"""One adaptive step."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int
 
-from .._spec.solver import IMPLICIT
-from . import linalg
-from .fusion import keep
+from .._spec.solver import IMPLICIT, ROSENBROCK
+from .kernel import as_input
+from .linalg import Flag, Number, Vector
+from .rodas import Field, Step, rodas4
+
+
+class Tolerance(NamedTuple):
+    """Arguments of a program, so that a change of them compiles nothing."""
+
+    rtol: Number
+    atol: Number
+    steps: Int[Array, ""]
+
+    @classmethod
+    def of(cls, rtol: float, atol: float, steps: int) -> "Tolerance":
+        return cls(as_input(np.float64(rtol)), as_input(np.float64(atol)), as_input(np.int32(steps)))
 
 
 class Attempt(NamedTuple):
-    state: Any
-    slope: Any
-    accepted: Any
-    next_size: Any
+    state: Vector
+    accepted: Flag
+    # By how much to multiply the step's size.
+    factor: Number
+    quarter: Callable[[Vector], Vector] | None
 
 
-def stepper(method: str, field: Callable[..., Any]) -> Callable[..., Attempt]:
-    """`field(t, state, args)` gives the slope. A step's `allowed(before, after)` gives the tolerances."""
-    # Imported only to compile: a cached run does without diffrax, which is slow to import.
+def attempt(
+    method: str, field: Field, t: Number, size: Number, state: Vector, allowed: Callable[[Vector], Vector]
+) -> Attempt:
+    """`allowed` gives each state's tolerance, from the larger of its sizes before and after."""
+    step, order = _step(method, field, t, size, state)
+    ratio = step.error / allowed(jnp.maximum(jnp.abs(state), jnp.abs(step.state)))
+    squared = jnp.mean(ratio * ratio)
+    squared = jnp.where((squared < 1e30) & jnp.all(jnp.isfinite(step.state)), squared + 1e-30, 1e30)
+    # Single precision is plenty for choosing a step, and far cheaper.
+    root = squared.astype(jnp.float32)
+    root = jnp.sqrt(jnp.sqrt(jnp.sqrt(root))) if order == 4 else jnp.exp(jnp.log(root) * (0.5 / order))
+    return Attempt(step.state, squared <= 1, jnp.clip(0.9 / root, 0.2, 10).astype(size.dtype), step.quarter)
+
+
+def first_size(relative_rates: Vector, rate_scale: Number, rtol: Number) -> Number:
+    return 2 * jnp.sqrt(jnp.sqrt(rtol)) / jnp.maximum(jnp.max(jnp.abs(relative_rates)), 0.2 * rate_scale)
+
+
+def _step(method: str, field: Field, t: Number, size: Number, state: Vector) -> tuple[Step, int]:
+    if method == ROSENBROCK:
+        return rodas4(field, t, size, state), 4
+    # Imported only here, since it is slow to import and a cached run does without it.
     import diffrax
 
     from .solvers import Explicit, Implicit
 
     solver = Implicit(method) if method in IMPLICIT else Explicit(method)
-    term: Any = diffrax.ODETerm(field)
-    exponent = -1 / solver.order(term)
-
-    def attempt(t: Any, size: Any, state: Any, slope: Any, args: Any, allowed: Callable[..., Any]) -> Attempt:
-        after, error, _, last, _ = solver.step(term, t, t + size, state, args, slope, False)
-        # Single precision is plenty for choosing a step, and its log and exp are far cheaper.
-        ratio = keep(jnp.abs(error) / allowed(state, after))
-        worst = linalg.total(ratio * ratio).astype(jnp.float32) / len(ratio)
-        worst = keep(jnp.where(jnp.isnan(worst), jnp.inf, worst))
-        factor = jnp.clip(0.9 * jnp.exp(0.5 * exponent * jnp.log(worst)), 0.2, 10)
-        return Attempt(after, last, worst <= 1, size * factor.astype(size.dtype))
-
-    return attempt
+    term = diffrax.ODETerm(lambda t, y, _: field(cast(Number, t), y))
+    return Step(*solver.advance(term, t, size, state, None)), solver.order(term)

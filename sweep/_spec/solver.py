@@ -7,6 +7,8 @@ from .errors import InputError, as_count, as_number, as_table, require_known
 
 EXPLICIT = ("Tsit5", "Dopri5", "Dopri8", "Bosh3", "Heun", "Midpoint", "Ralston")
 IMPLICIT = ("Kvaerno5", "Kvaerno4", "Kvaerno3")
+ROSENBROCK = "Rodas4"
+_METHODS = (*EXPLICIT, *IMPLICIT, ROSENBROCK)
 
 
 @dataclass(frozen=True)
@@ -20,7 +22,7 @@ class Solver:
 
     @property
     def stiff_method(self) -> str:
-        return self.method if self.method in IMPLICIT else IMPLICIT[0]
+        return self.method if self.method in IMPLICIT else ROSENBROCK
 
 
 def as_solver(settings: Any) -> Solver:
@@ -28,8 +30,8 @@ def as_solver(settings: Any) -> Solver:
         "[solver]", {} if settings is None else settings, [field.name for field in fields(Solver)]
     )
     method = table.get("method", Solver.method)
-    method = next((name for name in EXPLICIT + IMPLICIT if name.lower() == str(method).lower()), method)
-    require_known("solver method", [method], EXPLICIT + IMPLICIT)
+    method = next((name for name in _METHODS if name.lower() == str(method).lower()), method)
+    require_known("solver method", [method], _METHODS)
     precision = table.get("precision", Solver.precision)
     require_known("precision", [precision], ("float64", "float32"))
     rtol, atol = (

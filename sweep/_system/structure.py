@@ -1,111 +1,192 @@
-"""How a model's infected states feed one another, found by trying it at many states and parameters."""
+"""What the engine must know of a model's form: its invariant faces, who can invade each, its accumulators."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+import hashlib
+from dataclasses import astuple, dataclass
+from functools import cached_property
+from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
-from .._numerics import linalg
-from .._spec.parameter import allowed_range
-from .system import System, take_rows
+from .system import uninfected_of
+from .trials import Mask, Trials
 
-_TRIALS = 256
-# Stands in for zero infected, where a model may divide by them.
-NEXT_TO_NONE = 1e-40
+Masks = Bool[np.ndarray, "k n"]
+_MOST_FACES = 32
+
+
+class Invasion(NamedTuple):
+    """A set of states that feed one another and can grow from nothing on a face, as a strain can."""
+
+    face: Mask
+    invader: Mask
+    # The face that it leads to.
+    after: Mask
 
 
 @dataclass(frozen=True)
 class Structure:
-    """Each matrix has a row and a column per state of the system, and is False for uninfected ones."""
-
-    # upstream[i, j]: j is i, or people in j lead in the end to people in i.
-    upstream: np.ndarray
-    # linked[i, j]: a chain of such links, in either direction, joins them.
-    linked: np.ndarray
-    # A row per set of states that feed one another and can grow by themselves: those of them in which
-    # new infections arrive.
-    strains: np.ndarray
-    # Whether the DFE has a Jacobian.
+    infected: Mask
+    # All but the accumulators.
+    active: Mask
+    # The state of each Simplex that the others determine.
+    dropped: Int[np.ndarray, " simplices"]
+    # Each as the states that are present on it, the disease-free ones first.
+    faces: Masks
+    # With a row per invasion, in each of its parts.
+    invasions: Invasion
+    # States that can come near a face, and are held as logarithms.
+    logged: Mask
+    # Sets of those that can vanish together, the larger first.
+    vanishing: Masks
+    # A share that a state cannot leave or pass, as with a proportion of 1. Infinite where there is none.
+    ceiling: Float[np.ndarray, " n"]
+    # For each infected state, the uninfected ones that its members came from.
+    donors: Bool[np.ndarray, "n n"]
+    # Whether the DFE has a Jacobian, and whether every face has.
     smooth: bool
-    # Linear rates among the uninfected leave one DFE, or one line of them.
+    smooth_faces: bool
+    # Whether the disease-free states form a line, as with no births.
+    line: bool
+    # Linear rates leave one DFE, and one state of the uninfected for each of the infected.
     linear_without_infected: bool
+    linear_given_infected: bool
 
-    @property
-    def mutual(self) -> np.ndarray:
-        return self.upstream & self.upstream.T
+    @cached_property
+    def kept(self) -> Int[np.ndarray, " kept"]:
+        """The rows that are integrated."""
+        return np.setdiff1d(np.flatnonzero(self.active), self.dropped)
 
-    def describe(self) -> str:
-        return f"{np.packbits(self.upstream).tobytes().hex()}/{self.smooth}"
+    @cached_property
+    def groups(self) -> Bool[np.ndarray, "n n"]:
+        """For each state, the smallest invader that it belongs to."""
+        groups = np.zeros((len(self.active),) * 2, bool)
+        for invader in sorted(self.invasions.invader, key=lambda rows: -rows.sum()):
+            groups[invader] = invader
+        return groups
 
+    @cached_property
+    def invading(self) -> Mask:
+        return np.asarray(self.groups.any(axis=1))
 
-def find_structure(system: System, rates: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> Structure:
-    """`rates(state, values)` is the system's right-hand side, on the host."""
-    random = np.random.default_rng(0)
-    values = _generic_values(system, random)
-    infected = system.infected[:, None]
-    inside = system.centre()[:, None] * random.uniform(0.05, 1, (system.size, _TRIALS))
-    face = np.where(infected, 0, inside)
+    @cached_property
+    def key(self) -> str:
+        with np.printoptions(threshold=2**31, precision=17):
+            return hashlib.sha256(repr(astuple(self)).encode()).hexdigest()[:16]
 
-    def with_only(rows: np.ndarray, amount: Any) -> np.ndarray:
-        return rates(np.where(rows[:, None], amount, face + infected * 1e-100), values)
-
-    feeds = np.diag(system.infected)
-    for row in np.flatnonzero(system.infected):
-        feeds[:, row] |= system.infected & (abs(with_only(feeds[:, row].copy(), inside)) > 1e-60).any(axis=1)
-    upstream = _closure(feeds)
-    circles = np.unique((upstream & upstream.T)[system.infected], axis=0)[::-1]
-    amounts = inside * 10 ** random.uniform(-3, 0, inside.shape)
-    grows = [rows.sum() > 1 or (with_only(rows, amounts)[rows] > 0).any() for rows in circles]
-    # A source with no growth in the trials is scanned all the same.
-    sources = [(upstream[rows].any(axis=0) == rows).all() for rows in circles]
-    a, b = amounts * NEXT_TO_NONE, np.roll(amounts, 1, axis=1) * NEXT_TO_NONE
-    one, other, both = (with_only(system.infected, amount)[system.infected] for amount in (a, b, a + b))
-    smooth = not (abs(both - one - other) > 1e-5 * (abs(one) + abs(other)) + 1e-70).any()
-    elsewhere = rates(np.where(infected, a, face / 2), values)[system.infected]
-    receiving = np.zeros_like(system.infected)
-    receiving[system.infected] = (abs(elsewhere - one) > 1e-6 * abs(one)).any(axis=1)
-    strains = circles[np.logical_or(grows, sources)]
-    strains = np.where((strains & receiving).any(axis=1, keepdims=True), strains & receiving, strains)
-    pair = face, np.roll(face, 1, axis=1)
-    left, right, middle = (rates(x + infected * 1e-100, values) for x in (*pair, sum(pair) / 2))
-    bent = abs(left + right - 2 * middle) > 1e-9 * (abs(left) + abs(right)) + 1e-60
-    return Structure(upstream, _closure(feeds | feeds.T), strains, smooth, not bent[~system.infected].any())
+    def covering(self, special: "Structure") -> Bool[np.ndarray, " invasions"] | None:
+        """If `special` is this structure with fewer invasions, which of them it keeps."""
+        rows, kept = (list(map(bytes, np.hstack(x.invasions[:2]))) for x in (self, special))
+        alike = special.line == self.line and (special.active <= self.active).all()
+        if alike and set(kept) <= set(rows) and (special.logged <= self.logged).all():
+            return np.array([row in kept for row in rows], bool)
+        return None
 
 
-def over(sets: np.ndarray, combine: Callable[[Any], Any], block: Any, otherwise: float) -> Any:
-    """For each row, `combine` of the rows of `block` in its set. Equal sets are computed once."""
-    result = jnp.full_like(block, otherwise)
-    for members in np.unique(sets[sets.any(axis=1)], axis=0):
-        combined = combine(take_rows(block, np.flatnonzero(members)))
-        result = jnp.where((sets == members).all(axis=1)[:, None], combined, result)
-    return result
+def find_structure(trials: Trials, scale: Float[np.ndarray, " n"]) -> Structure:
+    equations = trials.equations
+    infected, units = equations.infected, np.eye(trials.size, dtype=bool)
+    dropped = np.array(
+        [_least_needed(trials, uninfected_of(equations, rows)) for rows in equations.simplices], int
+    )
+    determined = units[dropped].any(axis=0)
+    shared = np.isin(np.arange(trials.size), np.concatenate([[], *equations.simplices]))
+    active = ~_accumulators(trials.dependence(), shared)
+    healthy = trials.closure(~infected)
+    line = trials.conserves_something(active & ~infected & ~determined, healthy)
+    # With no births every epidemic ends, and its counts come to rest with it.
+    active |= line
+    faces, invasions = _lattice(trials, trials.closure(determined), healthy, active)
+    vanishing = _vanishing_sets(trials, faces, invasions, infected & active)
+    logged = vanishing.any(axis=0) & active & ~determined
+    ceiling = np.full(trials.size, np.inf)
+    for row in np.flatnonzero(logged & invasions.invader[invasions.invader.sum(axis=1) == 1].any(axis=0)):
+        tried = (1.0,) if shared[row] else (1 / scale[row], 1.0)
+        ceiling[row] = next((share for share in tried if trials.stops_at(int(row), share)), np.inf)
+    vanishing = vanishing & logged & np.isinf(ceiling)
+    return Structure(
+        *(infected & active, active, dropped, faces & active),
+        Invasion(*(part & active for part in invasions)),
+        *(logged, _distinct(vanishing[vanishing.sum(axis=1) > 1]), ceiling),
+        _donors(trials.flows(scale) & active & active[:, None], infected),
+        trials.has_jacobian(healthy),
+        all(trials.has_jacobian(face | ~logged) for face in faces),
+        line,
+        trials.is_linear(~infected & active, ~infected, trials.with_only(~infected)),
+        trials.is_linear(~infected & active, ~infected, trials.states),
+    )
 
 
-def _generic_values(system: System, random: np.random.Generator) -> np.ndarray:
-    """Parameters about their defaults, and never zero, so that every term of the model shows."""
-    values = np.empty((len(system.equations.names), _TRIALS))
-    spread = np.linspace(0.1, 3, _TRIALS)
-    for row, name in enumerate(system.equations.names):
-        parameter = system.equations.model.parameters[name]
-        drawn = (parameter.default or 0.1) * 10 ** (spread * random.uniform(-1, 1, _TRIALS))
-        values[row] = np.clip(drawn, *allowed_range(parameter))
-    return values
+def _donors(flows: Bool[np.ndarray, "n n"], infected: Mask) -> Bool[np.ndarray, "n n"]:
+    donors = flows & ~infected
+    inherits = flows & infected & ~donors.any(axis=1, keepdims=True)
+    while ((wider := donors | (inherits.astype(float) @ donors > 0)) != donors).any():
+        donors = wider
+    return donors
 
 
-def _closure(links: np.ndarray) -> np.ndarray:
-    while ((wider := links.astype(float) @ links > 0) != links).any():
-        links = wider
-    return links
+def _least_needed(trials: Trials, rows: np.ndarray) -> int:
+    """Best is a state that the others flow into, which is then never small."""
+    units = np.eye(trials.size, dtype=bool)
+    return min(rows, key=lambda row: (not trials.closure(~units[row])[row], trials.closure(units[row]).sum()))
 
 
-def tolerance(structure: Structure, rtol: float, atol: float) -> Callable[[Any, Any], Any]:
-    """The infected keep four digits however few they are, because a trough's depth sets when it ends."""
+def _accumulators(depends: Bool[np.ndarray, "n n"], shared: Mask) -> Mask:
+    """States on which nothing depends, not even themselves, other than more such states."""
+    found = np.zeros(len(depends), bool)
+    while ((wider := ~depends[~found].any(axis=0) & ~shared) != found).any():
+        found = wider
+    return found
 
-    def allowed(before: Any, after: Any) -> Any:
-        size = jnp.maximum(jnp.abs(before), jnp.abs(after))
-        few = 1e-4 * over(structure.upstream, linalg.total, size, jnp.inf) + jnp.finfo(size.dtype).tiny
-        return rtol * size + jnp.minimum(atol, few)
 
-    return allowed
+def _lattice(trials: Trials, base: Mask, healthy: Mask, active: Mask) -> tuple[Masks, Invasion]:
+    """The faces that invasions lead to, one after another."""
+    faces, invasions, infected = [base], [], trials.equations.infected
+    for face in faces:
+        for invasion in _invasions_of(trials, face, active):
+            invasions.append(invasion)
+            if len(faces) < _MOST_FACES and not any((invasion.after == known).all() for known in faces):
+                faces.append(invasion.after)
+        # Some states persist only together, as two sexes do, and so never invade.
+        if face is faces[-1] and not any((healthy & active <= known).all() for known in faces):
+            faces.append(healthy)
+    every = _distinct(np.array([*faces, np.ones_like(base)]) & active)
+    if not any(not face[infected].any() and face.any() for face in every):
+        every = _distinct(np.array([*every, healthy & active]))
+    every = every[np.argsort((every & infected).any(axis=1), kind="stable")]
+    return every, Invasion(*np.array(invasions, bool).reshape(-1, 3, trials.size).transpose(1, 0, 2))
+
+
+def _invasions_of(trials: Trials, face: Mask, active: Mask) -> list[Invasion]:
+    units = np.eye(trials.size, dtype=bool)
+    reach = np.array([face if face[row] else trials.closure(face | units[row]) for row in range(trials.size)])
+    found = [
+        Invasion(face, invader, reach[invader.argmax()])
+        for invader in _distinct((reach & reach.T & ~face)[~face & active])
+        if invader.sum() > 1 or trials.can_gain(int(invader.argmax()), reach[invader.argmax()])
+    ]
+
+    def lives_on_another(x: Invasion) -> bool:
+        """As the infected do on the hosts that they give birth to. Then it invades after those."""
+        brought = [y.invader for y in found if y is not x and x.after[y.invader].all()]
+        without = x.after & ~np.any(brought, axis=0)
+        return bool(brought) and not all(
+            trials.can_gain(int(row), without) for row in np.flatnonzero(x.invader)
+        )
+
+    return [x for x in found if not lives_on_another(x)]
+
+
+def _vanishing_sets(trials: Trials, faces: Masks, invasions: Invasion, infected: Mask) -> Masks:
+    sets = [infected & ~trials.closure(~trials.equations.infected)]
+    for invader in _distinct(invasions.invader):
+        lacking = faces[~(faces & invader).any(axis=1)].any(axis=0)
+        # The recovered vanish with the infected too, but nothing hangs on how few they are.
+        sets += [invader, ~lacking & (infected if infected[invader].all() else True)]
+    return np.array(sets)
+
+
+def _distinct(masks: Masks) -> Masks:
+    """The larger first."""
+    masks = np.unique(masks, axis=0)[::-1]
+    return masks[np.argsort(-masks.sum(axis=1), kind="stable")]

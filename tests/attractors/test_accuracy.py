@@ -1,6 +1,6 @@
 """Default settings against the closed forms and SciPy, with the rarer regimes over-sampled.
 
-For the figures in docs/method.md: SWEEP_ACCURACY_POINTS=3000 pytest -s tests/dynamics/test_accuracy.py
+For the figures in docs/method.md: SWEEP_ACCURACY_POINTS=3000 pytest -s tests/attractors/test_accuracy.py
 """
 
 import os
@@ -87,7 +87,7 @@ def test_regimes_match_the_closed_forms(name):
     print(f"\n{name}: {len(clear)} points, {len(wrong)} wrong, {len(undecided)} undecided", end="; ")
     print(dict(Counter(regimes[at] for at in clear)), wrong[:3], [points[at] for at in undecided[:3]])
     assert len(clear) > POINTS / 2
-    assert len(wrong) <= 0.001 * len(clear)
+    assert not wrong
     assert len(undecided) <= 0.005 * len(clear)
 
 

@@ -1,5 +1,6 @@
 """What labels rest on: cycles, troughs, ghosts, budgets, and independence between points."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -10,8 +11,9 @@ from scipy.optimize import minimize_scalar
 from scipy.signal import argrelmin
 
 import sweep
+from sweep._attractors.classify import as_starts
 from sweep._attractors.findings import Reason
-from sweep._attractors.roots import chart
+from sweep._attractors.points import Points
 
 EXAMPLE = {example.name: example for example in EXAMPLES}
 MODEL = "information_treatment"
@@ -135,22 +137,22 @@ def test_other_settings_give_the_same_labels(solver):
 
 @pytest.mark.parametrize("name", ["information_treatment", "heroin_education"])
 def test_states_on_the_edge_of_a_region_do_converge(name):
-
     form, study, random = FORMS[name], study_of(name), np.random.default_rng(0)
     columns = plane(4) if name == MODEL else {"beta": np.linspace(1.05, 2, 16)}
     fixed = study.plan.fixed if name == MODEL else EXAMPLE["H3"].parameters
-    kit = study.engine().kit
-    with np.errstate(all="ignore"):
-        land = chart(kit, values_of(study, **fixed | columns))
-    checked = 0
-    for roots in (land.dfe, land.endemic):
-        for at in np.flatnonzero(roots.stability > 0):
-            p = fixed | {key: column[roots.owner[at]] for key, column in columns.items()}
-            region, directions = roots.region[..., at], random.normal(size=(kit.system.size, 2000))
-            offsets = np.linalg.solve(region, directions / np.linalg.norm(directions, axis=0))
-            states = kit.system.expand(roots.state[:, at, None] + offsets)
-            rates = form.rhs(states, p)[kit.system.kept]
-            falling = ((region @ offsets) * (region @ rates)).sum(axis=0) < 0
-            assert falling[states.min(axis=0) >= 0].all()
-            checked += 1
+    model = study.engine().model
+    with jax.enable_x64(True):
+        points = Points(model, model.generic, values_of(study, **fixed | columns), model.sizes.points)
+    block = jax.device_get(points.block(points.search(), as_starts(model.generic, study.shares, False)))
+    kept, checked = points.structure.kept, 0
+    for at, slot in zip(*np.nonzero(block.around.sign > 0), strict=True):
+        p = fixed | {key: column[at] for key, column in columns.items()}
+        region, directions = block.around.region[at, slot], random.normal(size=(len(kept), 2000))
+        offsets = np.linalg.solve(region, directions / np.linalg.norm(directions, axis=0))
+        states = np.repeat(block.equilibria.state[at, slot, :, None], 2000, axis=1)
+        states[kept] += offsets
+        states[points.structure.dropped] -= offsets.sum(axis=0)
+        falling = ((region @ offsets) * (region @ form.rhs(states, p)[kept])).sum(axis=0) < 0
+        assert falling[states.min(axis=0) >= 0].all()
+        checked += 1
     assert checked >= 8

@@ -9,10 +9,11 @@ import pytest
 from classifying import names, study_of, values_of
 from examples import EXAMPLES
 
-from sweep._attractors import toolkit
+from sweep._attractors import compiled
 from sweep._attractors.findings import Cancelled
 from sweep._numerics import kernel
 from sweep._numerics.kernel import Kernel, Program
+from sweep._numerics.lanewise import compiling_for
 from sweep._numerics.sizes import gpu_sizes
 
 MATRIX = np.arange(1600.0).reshape(40, 40)
@@ -58,16 +59,16 @@ def test_a_cache_that_cannot_be_written_is_no_error(traces, monkeypatch, tmp_pat
 def test_out_of_memory_halves_the_block(monkeypatch):
     study = study_of("information")
     values, engine = values_of(study, beta=np.linspace(0.1, 3, 20)), study.engine()
-    expected, widest, call = engine.r0(values), engine.kit.sizes.points, Program.__call__
+    expected, widest, call = engine.r0(values), engine.model.sizes.points, Program.launch
 
     def cramped(program, *arguments):
-        if engine.kit.sizes.points == widest:
+        if engine.model.sizes.points == widest:
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
         return call(program, *arguments)
 
-    monkeypatch.setattr(Program, "__call__", cramped)
+    monkeypatch.setattr(Program, "launch", cramped)
     np.testing.assert_array_equal(engine.r0(values), expected)
-    assert engine.kit.sizes.points == widest // 2
+    assert engine.model.sizes.points == widest // 2
 
 
 def test_cancelling_stops_the_engine():
@@ -78,21 +79,23 @@ def test_cancelling_stops_the_engine():
 
 
 def test_every_kernel_lowers_for_cuda_with_no_call_to_the_host(monkeypatch):
-    used, call = {}, Program.__call__
+    used, call = {}, Program.launch
 
     def noted(program, *arguments):
         used[program] = arguments
         return call(program, *arguments)
 
-    monkeypatch.setattr(Program, "__call__", noted)
+    monkeypatch.setattr(Program, "launch", noted)
     cycle = next(example for example in EXAMPLES if example.name == "T2")
     study = study_of(cycle.model)
     study.engine().classify(values_of(study, **cycle.parameters), study.shares)
-    assert {"sprint", "leg", "newton", "judge"} <= {program._name.split("/")[0] for program in used}
+    assert {"equilibria", "stability", "first", "careful", "match", "tally"} <= {
+        program._name.split("/")[0] for program in used
+    }
     for program, arguments in used.items():
         text = program.lower(*arguments, platform="cuda").as_text()
         # Callbacks, eigensolvers and cuSOLVER are all custom calls.
-        assert not any(word in text for word in ("custom_call", "callback", "infeed", "optimization_barrier"))
+        assert not any(word in text for word in ("custom_call", "callback", "infeed"))
 
 
 def test_the_gpus_form_of_the_kernels_gives_the_same_labels(monkeypatch):
@@ -100,9 +103,9 @@ def test_the_gpus_form_of_the_kernels_gives_the_same_labels(monkeypatch):
     values = values_of(
         study, beta1=np.linspace(0.03, 0.98, 20), beta3=2.5, p=0.4, mu=0.05, delta1=0.05, delta2=0.05
     )
-    expected, lower = study.engine().classify(values, study.shares), Program.lower
-    monkeypatch.setattr(toolkit, "sizes_for", lambda device, states, halvings: gpu_sizes(2**21, states))
-    monkeypatch.setattr(Program, "lower", lambda program, *arguments, style: lower(program, *arguments))
+    expected = study.engine().classify(values, study.shares)
+    monkeypatch.setattr(compiled, "sizes_for", lambda device, states, halvings: gpu_sizes(2**21, states))
+    monkeypatch.setattr(kernel, "compiling_for", lambda platform: compiling_for("cuda"))
     found = study.engine().classify(values, study.shares)
     assert set(names(found.regime)) == {"dfe", "bistable", "endemic"}
     np.testing.assert_array_equal(found.outcome, expected.outcome)

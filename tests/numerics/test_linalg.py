@@ -4,17 +4,17 @@ import jax
 import numpy as np
 import pytest
 
-from sweep._equilibria.reproduction import _spectral_radius
-from sweep._equilibria.stability import _square_until_clear
+from sweep._equilibria.reproduction import spectral_radius
+from sweep._equilibria.stability import square_until_clear
 from sweep._numerics import linalg
+from sweep._numerics.lanewise import compiling_for, lanewise
 
-SIZES = [1, 3, 11]
+SIZES = [1, 3, 6, 14]
 
 
-def lanewise(function, *matrices):
-    with jax.enable_x64(True):
-        results = jax.jit(function)(*(np.moveaxis(matrix, 0, -1) for matrix in matrices))
-    return jax.tree.map(lambda x: np.moveaxis(np.asarray(x), -1, 0), results)
+def on_each(function, *matrices):
+    with jax.enable_x64(True), compiling_for("cpu"):
+        return jax.device_get(jax.jit(lanewise(function, matrices[0].shape[1] <= linalg.SMALL))(*matrices))
 
 
 @pytest.mark.parametrize("size", SIZES)
@@ -22,9 +22,14 @@ def test_solve_pivots(size):
     matrices, right = np.random.default_rng(size).normal(size=(2, 50, size, size))
     if size > 1:
         matrices[:, 0, 0] = 0
-    np.testing.assert_allclose(
-        lanewise(linalg.solve, matrices, right), np.linalg.solve(matrices, right), atol=1e-8
-    )
+
+    def solved(matrix, right):
+        factors = linalg.factorise(matrix)
+        return factors.solve(right), factors.sign
+
+    solutions, signs = on_each(solved, matrices, right)
+    np.testing.assert_allclose(solutions, np.linalg.solve(matrices, right), atol=1e-8)
+    np.testing.assert_array_equal(signs, np.sign(np.linalg.det(matrices)))
 
 
 @pytest.mark.parametrize("size", SIZES)
@@ -32,15 +37,15 @@ def test_cholesky(size):
     half = np.random.default_rng(size).normal(size=(50, size, size + 2))
     matrices = half @ half.mT
     np.testing.assert_allclose(
-        lanewise(linalg.cholesky, matrices), np.linalg.cholesky(matrices).mT, atol=1e-10
+        on_each(linalg.cholesky, matrices), np.linalg.cholesky(matrices).mT, atol=1e-10
     )
 
 
-def test_spectral_radius_of_reducible_periodic_and_zero_matrices():
+def testspectral_radius_of_reducible_periodic_and_zero_matrices():
     random = np.random.default_rng(0)
     matrices = 10 ** random.uniform(-4, 4, (300, 3, 3)) * (random.random((300, 3, 3)) < 0.4)
     expected = abs(np.linalg.eigvals(matrices)).max(axis=1)
-    np.testing.assert_allclose(lanewise(_spectral_radius, matrices), expected, rtol=1e-9, atol=1e-12)
+    np.testing.assert_allclose(on_each(spectral_radius, matrices), expected, rtol=1e-9, atol=1e-12)
 
 
 @pytest.mark.parametrize("size", SIZES[1:])
@@ -50,7 +55,7 @@ def test_stability_agrees_with_the_eigenvalues(size):
     growth = random.choice([-1, 1], 200) * 10 ** random.uniform(-7, 0, 200)
     growth[:10] = 0
     matrices += (growth - np.linalg.eigvals(matrices).real.max(axis=1))[:, None, None] * np.eye(size)
-    stability, _, lyapunov = lanewise(_square_until_clear, matrices)
+    _, stability, _, lyapunov = on_each(square_until_clear, matrices)
     np.testing.assert_array_equal(stability, -np.sign(growth))
     clear = growth < -1e-3
     residual = matrices.mT @ lyapunov + lyapunov @ matrices + np.eye(size)

@@ -14,7 +14,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._attractors.disease_free import find_dfe
 from ..._attractors.engine import Engine
 from ..._attractors.findings import Equilibria
 from ..._numerics import linalg
@@ -37,7 +36,9 @@ class Bifurcation:
 
     def coefficients(self, values: np.ndarray, known: Equilibria | None = None) -> np.ndarray:
         """Rows a and b, at the contact rate that gives R0 = 1. NaN where there is none."""
-        r0, dfe = (known.r0, known.state[:, 0].T) if known else (self._engine.r0(values), self._dfe(values))
+        r0, dfe = (
+            (known.r0, known.state[:, 0].T) if known else (self._engine.r0(values), self._engine.dfe(values))
+        )
         # Nearly always, R0 is proportional to the contact rate and the DFE ignores it. The kernel checks.
         critical = values.copy()
         with np.errstate(all="ignore"):
@@ -45,14 +46,8 @@ class Bifurcation:
         result = self._kernel(critical, dfe)
         if (rest := np.flatnonzero(np.isnan(result).any(axis=0))).size:
             critical = self._engine.solve_for_r0(values[:, rest], self._contact, 1.0)
-            result[:, rest] = self._kernel(critical, self._dfe(critical))
+            result[:, rest] = self._kernel(critical, self._engine.dfe(critical))
         return result
-
-    def _dfe(self, values: np.ndarray) -> np.ndarray:
-        kit = self._engine.kit
-        with np.errstate(all="ignore"):
-            points, scale, guess = kit.basics(values)
-            return kit.system.expand(find_dfe(kit, points, guess)) * scale
 
     def is_backward(self, values: np.ndarray, known: Equilibria | None = None) -> np.ndarray:
         """1 or 0, and NaN where unknown."""

@@ -15,12 +15,13 @@ from ..._attractors.engine import Engine
 from ..._attractors.findings import Cancelled
 from ..._batch.job import Arrays, Compute, Constant, Variable
 from ..._numerics.kernel import Kernel
+from ..._numerics.solvers import Rodas4
 from ..._spec.equations import Equations
 from ..._spec.errors import InputError
 from ..._spec.experiment import Plan
 from ..._spec.limits import require_within
 from ..._spec.parameter import as_array
-from ..._spec.solver import Solver
+from ..._spec.solver import ROSENBROCK, Solver
 from ..._system.system import System
 from ..study_job import StudyJob
 
@@ -155,7 +156,7 @@ def _solve(system: System, solver: Solver, method: str, times: np.ndarray, start
     atol[0, system.infected] = _INFECTED_ATOL
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(rates),
-        getattr(diffrax, method)(),
+        Rodas4() if method == ROSENBROCK else getattr(diffrax, method)(),
         t0=0.0,
         t1=times[-1],
         dt0=None,

@@ -21,7 +21,7 @@ from ..._numerics.kernel import Kernel
 from ..._spec.equations import Equations
 from ..._spec.experiment import Plan
 from ..._spec.model import has_r0
-from ..._system.structure import NEXT_TO_NONE
+from ..._system.field import NEXT_TO_NONE
 from ..._system.system import System
 from ..point_arrays import label_counts, point_results
 from ..study_job import StudyJob
@@ -107,9 +107,10 @@ def _output_of(system: System, output: str) -> tuple[Callable[[Any, Any], Any], 
         return system.prevalence, np.arange(system.size)
     if model.r0 is not None:
         return lambda state, values: system.given_r0(values), np.arange(0)
+    r0 = partial(system.at_each, partial(r0_at, system.field))
     if model.dfe is not None:
-        return lambda state, values: r0_at(system, system.given_dfe(values), values), np.arange(0)
-    return partial(r0_at, system), np.flatnonzero(~system.infected)
+        return lambda state, values: r0(system.given_dfe(values), values), np.arange(0)
+    return r0, np.flatnonzero(~system.infected)
 
 
 def _partials(system: System, output: Callable[..., Any], moving: np.ndarray, state: Any, values: Any) -> Any:

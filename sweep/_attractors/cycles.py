@@ -1,0 +1,43 @@
+"""Cycles, and other attractors that never come to rest, told apart by their extent."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._numerics.linalg import Flag
+from .._system.coordinates import Coordinates, Point
+from .returns import Review
+
+MOST_CYCLES = 4
+
+
+class Cycle(NamedTuple):
+    """An empty slot has a period of zero."""
+
+    period: Float[Array, "*cycles"]
+    # 1 or 0.
+    endemic: Float[Array, "*cycles"]
+    # Of the prevalence.
+    mean: Float[Array, "*cycles"]
+    least: Float[Array, "*cycles"]
+    most: Float[Array, "*cycles"]
+    low: Float[Array, "*cycles kept"]
+    high: Float[Array, "*cycles kept"]
+
+
+def no_cycles(points: int, size: int) -> Cycle:
+    return Cycle(*[jnp.zeros((points, MOST_CYCLES))] * 5, *[jnp.zeros((points, MOST_CYCLES, size))] * 2)
+
+
+def cycle_of(review: Review) -> Cycle:
+    extent, endemic = review.extent, jnp.where(review.disease_free, 0.0, 1.0)
+    mean, least, most = (endemic * x for x in (extent.area / extent.time, extent.least, extent.most))
+    return Cycle(extent.time, endemic, mean, least, most, extent.low, extent.high)
+
+
+def is_same_cycle(coordinates: Coordinates, least: Point, known: Cycle, other: Cycle, within: float) -> Flag:
+    swing, unit = known.high - known.low, jnp.where(coordinates.logged, 1, jnp.abs(known.high) + least)
+    slack = within * (swing + 0.1 * jnp.minimum(jnp.max(swing / unit), 1) * unit)
+    alike = (jnp.abs(known.low - other.low) <= slack) & (jnp.abs(known.high - other.high) <= slack)
+    return (known.period > 0) & (known.endemic == other.endemic) & jnp.all(alike)

@@ -1,0 +1,103 @@
+"""Every trajectory, at a loose tolerance, until a stable equilibrium captures it. Most need nothing more."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .._numerics.lanewise import lanewise
+from .._numerics.linalg import SMALL, Flag, Number
+from .._numerics.loops import Count, Jobs, as_table, repeated, rows, solve_loop
+from .._numerics.sizes import Sizes
+from .._numerics.stepping import Tolerance, attempt, first_size
+from .._system.coordinates import Coordinates, Point
+from .._system.structure import Structure
+from .block import NOWHERE, Block, Ends, Setting, captured_by, first_points, settings_of
+
+# Past so many steps, or a growth of errors by the fourth power of this, the pass may have gone astray.
+_MANY_STEPS, _MUCH_GROWTH = 72, 2.5
+# A step this long, in the model's own time, means rest at an equilibrium that captures nothing.
+_AT_REST = 1e8
+# In shares. The last state of a Simplex is what the others leave, and so has fewer digits.
+_LEAST_SINGLE, _LEAST_DROPPED, _STIFFEST_SINGLE = 1e-6, 1e-3, 14
+
+
+class _Lane(NamedTuple):
+    point: Point
+    size: Number
+    # A small change of the start, carried a quarter of each step, and whether it ever grew much.
+    change: Point
+    sensitive: Flag
+    steps: Count
+
+
+def suits_single_precision(structure: Structure, block: Block) -> Bool[Array, " points"]:
+    """Where rounding stays below the loose tolerance, and every state well within the range of a float."""
+    found, around = block.equilibria, block.around
+    least = np.where(structure.logged, _LEAST_SINGLE, 0)
+    least[structure.dropped] = _LEAST_DROPPED
+    stiff = jnp.any((around.sign > 0) & (around.stiffness > _STIFFEST_SINGLE), axis=1)
+    return ~stiff & jnp.all(found.smallest > least, axis=1)
+
+
+def first_pass(
+    coordinates: Coordinates,
+    sizes: Sizes,
+    method: str,
+    precision: str,
+    tolerance: Tolerance,
+    block: Block,
+    points: Bool[Array, " points"],
+) -> Ends:
+    settings = settings_of(coordinates, block)
+    table, unpacked = as_table(settings)
+    table, starts = table.astype(precision), jax.vmap(coordinates.of)(block.starts.state)
+    # Where nothing captures, there is nothing to gain.
+    wanted = block.wanted & (points & (settings.slots[:, 0] >= 0))[:, None]
+    columns = wanted.shape[1]
+
+    def start(jobs: Jobs) -> _Lane:
+        points = first_points(starts, block, jobs).astype(precision)
+        return _Lane(points, jnp.zeros_like(points[:, 0]), jnp.zeros_like(points), jobs < 0, 0 * jobs)
+
+    def one_round(row: Float[Array, " columns"], lane: _Lane) -> tuple[_Lane, Flag, Count]:
+        setting = unpacked(row)
+        step = partial(_step, coordinates, method, tolerance.rtol.astype(precision), setting)
+        lane = _Lane(*repeated(sizes.steps, step, lane[:-1], sizes.unroll), lane.steps + sizes.steps)
+        slot = captured_by(coordinates, setting, lane.point)
+        done = (slot >= 0) | (lane.steps >= tolerance.steps) | (lane.size * setting.rate_scale > _AT_REST)
+        doubt = jnp.where(lane.sensitive, 1, 0) + jnp.where(lane.steps > _MANY_STEPS, lane.steps, 0)
+        # In one number, which takes one write.
+        return lane, done, (256 * doubt + slot + 1).astype(jnp.int32)
+
+    def advance(jobs: Jobs, lanes: _Lane) -> tuple[_Lane, Bool[Array, " lanes"], Int[Array, " lanes"]]:
+        return lanewise(one_round, coordinates.field.size <= SMALL)(rows(table, jobs // columns), lanes)
+
+    codes = solve_loop(wanted.ravel(), sizes.lanes, start, advance, jnp.zeros(wanted.size, jnp.int32))
+    doubt, slot = jnp.divmod(codes.reshape(wanted.shape), 256)
+    doubt = jnp.where((slot > 0) & (tolerance.rtol > 1e-5), doubt, 0)
+    return Ends((slot + NOWHERE).astype(jnp.int8), jnp.zeros(wanted.shape, jnp.uint8), doubt)
+
+
+def _step(
+    coordinates: Coordinates,
+    method: str,
+    rtol: Number,
+    setting: Setting,
+    lane: tuple[Point, Number, Point, Flag],
+) -> tuple[Point, Number, Point, Flag]:
+    point, size, change, sensitive = lane
+    field, zero = partial(coordinates.rates, params=setting.params), jnp.zeros_like(size)
+    unit = coordinates.unit(jnp.abs(point), setting.least)
+    size = jnp.where(size > 0, size, first_size(field(zero, point) / unit, setting.rate_scale, rtol))
+    new = attempt(method, field, zero, size, point, lambda x: rtol * coordinates.unit(x, setting.least))
+    if new.quarter is not None:
+        # Each step adds an error of its own, so the change never falls below its first size.
+        fresh = unit * np.cos(np.arange(len(point)), dtype=point.dtype)
+        growth = jnp.max(jnp.abs(change) / unit)
+        sensitive |= growth > _MUCH_GROWTH
+        change = jnp.where(new.accepted, new.quarter(jnp.where(growth > 0.5, change, fresh)), change)
+    return jnp.where(new.accepted, new.state, point), size * new.factor, change, sensitive

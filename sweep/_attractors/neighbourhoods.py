@@ -1,0 +1,114 @@
+"""What surrounds each equilibrium: a region that it captures if it is stable, and probes if it is not.
+
+A probe is an extra start, just off the equilibrium. Probes find attractors that the user's starts miss.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .._equilibria.equilibrium_set import EquilibriumSet
+from .._equilibria.newton import Deflated
+from .._equilibria.stability import Stability, linear_stability
+from .._numerics.lanewise import lanewise
+from .._numerics.linalg import SMALL, Vector
+from .._numerics.loops import Count, Jobs, in_tiles, item, rows
+from .._system.field import Params, picked, placed
+from .._system.structure import Structure
+
+# How far from an equilibrium a probe starts, as a share of the way to the next one.
+_NUDGE = 0.03
+_MOST_DIRECTIONS = 8
+
+
+class Neighbourhood(NamedTuple):
+    # 0 also where there is no Jacobian.
+    sign: Int[Array, "*slots"]
+    smooth: Bool[Array, "*slots"]
+    signed_index: Float[Array, "*slots"]
+    rate_scale: Float[Array, "*slots"]
+    stiffness: Int[Array, "*slots"]
+    region: Float[Array, "*slots kept kept"]
+    # In the coordinates of trajectories.
+    probes: Float[Array, "*slots probes kept"]
+    probing: Bool[Array, "*slots probes"]
+
+
+def neighbourhoods(
+    equations: Deflated, tile: int, params: Float[Array, "points params"], found: EquilibriumSet
+) -> Neighbourhood:
+    shape = found.present.shape
+    around = lanewise(lambda *lane: _neighbourhood(equations, *lane), equations.size <= SMALL)
+
+    def compute(jobs: Jobs) -> Neighbourhood:
+        return around(*rows((params, found), jobs // shape[1]), jobs % shape[1])
+
+    flat = in_tiles(found.present.ravel(), tile, compute)
+    return jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), flat)
+
+
+def _neighbourhood(equations: Deflated, params: Params, found: EquilibriumSet, slot: Count) -> Neighbourhood:
+    state, kept = item(found.state, slot), equations.structure.kept
+    local = linear_stability(equations, state, params, found.largest)
+    others = found.present & (np.arange(len(found.state), dtype=np.int32) != slot)
+    # A saturating term can hide from the region's own test. No other equilibrium may lie in or near it.
+    apart = jnp.sum((local.region @ picked((found.state - state).T, kept)) ** 2, axis=0)
+    region = local.region * jnp.maximum(2 / jnp.sqrt(jnp.min(jnp.where(others, apart, jnp.inf))), 1)
+    unit = jnp.where(state > 0, jnp.minimum(state, jnp.abs(equations.structure.ceiling - state)), 0)
+    unit = jnp.where(unit > 0, unit, jnp.minimum(found.smallest, 0.1 * equations.structure.ceiling))
+    gap = jnp.min(jnp.where(others, jnp.max(jnp.abs(found.state - state) / unit, axis=1), 1))
+    probes, probing = _probes(equations, state, local, unit * _NUDGE * jnp.clip(gap, 1e-4, 1))
+    sign = jnp.where(local.smooth, local.sign, 0)
+    return Neighbourhood(
+        sign,
+        local.smooth,
+        local.signed_index,
+        local.rate_scale,
+        local.stiffness,
+        jnp.triu(region),
+        probes,
+        probing,
+    )
+
+
+def _probes(
+    equations: Deflated, state: Vector, local: Stability, reach: Vector
+) -> tuple[Float[Array, "probes kept"], Bool[Array, " probes"]]:
+    structure, coordinates = equations.structure, equations.coordinates
+    leaving = placed(jnp.where(jnp.isfinite(local.exit), local.exit, 1), structure.kept, len(state))
+    leaving = coordinates.whole(picked(leaving, structure.kept)) - coordinates.whole(
+        jnp.zeros(coordinates.size)
+    )
+    offset = leaving / (jnp.max(jnp.abs(leaving) / reach) + 1e-300)
+    absent = structure.logged & ((state == 0) | (state == structure.ceiling))
+    probes, probing = [], []
+    for at, leading in enumerate(_directions(structure)):
+        side = (-1) ** at * offset
+        # With no Jacobian the direction matters, so each absent state leads in turn.
+        amount = jnp.where(
+            local.smooth, jnp.maximum(jnp.abs(side), 1e-3 * reach), reach * np.where(leading, 1e-4, 1e-12)
+        )
+        probe = jnp.where(absent, state + jnp.where(state > 0, -amount, amount), state + side * local.smooth)
+        probes.append(coordinates.of(_on_simplices(equations, jnp.abs(probe))))
+        # One side will do where trajectories spiral out, or leave the face.
+        wanted = (local.sign <= 0) & ((at == 0) | ((at == 1) & (local.signed_index < 0)))
+        probing.append(jnp.where(local.smooth, wanted, jnp.any(leading & absent)))
+    return jnp.stack(probes), jnp.stack(probing)
+
+
+def _directions(structure: Structure) -> list[Bool[np.ndarray, " n"]]:
+    """A mask per state that can vanish, or per run of them if there are many."""
+    able = np.flatnonzero(structure.logged & (structure.invading | structure.infected))
+    count = 2 if structure.smooth and structure.smooth_faces else np.clip(len(able), 2, _MOST_DIRECTIONS)
+    return [np.isin(np.arange(len(structure.logged)), run) for run in np.array_split(able, count)]
+
+
+def _on_simplices(equations: Deflated, state: Vector) -> Vector:
+    for shared in equations.field.equations.simplices:
+        state = jnp.where(
+            np.isin(np.arange(len(state)), shared), state / jnp.sum(picked(state, shared)), state
+        )
+    return state

@@ -1,0 +1,178 @@
+"""A block of points on a device, and each program that it goes through."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._equilibria.equilibrium_set import EquilibriumSet, equilibrium_sets
+from .._equilibria.reproduction import r0_at
+from .._equilibria.search import Options
+from .._numerics.kernel import as_input
+from .._numerics.lanewise import lanewise
+from .._numerics.linalg import SMALL, Flag, Number, Vector
+from .._numerics.loops import Count, chosen, for_each
+from .._numerics.sizes import Sizes
+from .._numerics.stepping import Tolerance
+from .._spec.solver import ROSENBROCK, Solver
+from .._system.coordinates import Coordinates
+from .._system.field import Params, VectorField
+from .._system.structure import Structure
+from .block import Block, Starts
+from .compiled import CompiledModel, Values, Variant
+from .cycles import Cycle, no_cycles
+from .first_pass import first_pass, suits_single_precision
+from .limit_sets import LimitSet, find_limit_sets
+from .matching import GUESSES, Matched, matched
+from .neighbourhoods import neighbourhoods
+from .regimes import Tally, is_complete, tally
+
+Result = TypeVar("Result")
+Guesses = Float[np.ndarray, "points guesses n"]
+Followed = Bool[Array, "points columns"]
+
+# Seeds for Newton's method, beyond the curves: where those may not reach all, and where one is known missed.
+_SOME_SEEDS, _MANY_SEEDS = 8, 96
+_LOOSEST, _FIRST_STEPS, _FIRST_EXPLICIT_STEPS = 1e-3, 288, 4096
+
+
+class Points:
+    """Of one variant, padded to the width of the programs. `ahead` only compiles, and gives shapes."""
+
+    def __init__(
+        self, model: CompiledModel, variant: Variant, values: Values, width: int, ahead: bool = False
+    ) -> None:
+        self.model, self.variant, self.values, self.count = model, variant, values, values.shape[1]
+        self.equations, self.structure, self.width = variant.equations, variant.equations.structure, width
+        self._ahead, self._count = ahead, as_input(np.int32(self.count))
+        self._params = as_input(_padded(values.T, width))
+        if model.device.platform != "cpu":
+            self._params = jax.device_put(self._params, model.device)
+
+    def some(self, columns: np.ndarray | slice, ahead: bool = False) -> "Points":
+        return Points(self.model, self.variant, self.values[:, columns], self.width, ahead)
+
+    def no_guesses(self) -> Guesses:
+        return np.full((1, GUESSES, len(self.structure.active)), np.nan)
+
+    def search(self, guesses: Guesses | None = None, disease_free: bool = False) -> EquilibriumSet:
+        """With `guesses`, the search is the hard one."""
+        structure, hard = self.structure, guesses is not None
+        barred = disease_free & (structure.invasions.invader & structure.infected).any(axis=1)
+        simple = len(structure.faces) <= 2 and structure.linear_without_infected
+        spread = _MANY_SEEDS if hard else 0 if structure.line or disease_free or simple else _SOME_SEEDS
+        if guesses is None:
+            shape = (self.width, *self.no_guesses().shape[1:])
+            given = self.model.constant(f"guesses/{shape}", lambda: np.full(shape, np.nan))
+        else:
+            given = as_input(_padded(guesses, self.width))
+        settings = self.variant.invasions & ~barred, np.int32(spread), np.bool_(hard)
+        fixed = self.equations, self.model.sizes.tile
+        options = Options(*map(as_input, settings))
+        return self._launch("equilibria", equilibrium_sets, fixed, self._count, self._params, given, options)
+
+    def in_units(self, found: EquilibriumSet) -> tuple[Array, ...]:
+        """States and prevalences of the DFE and the endemic equilibria, R0, the scales, and slots used."""
+        fixed = self.model.field, self.structure, self.model.sizes.tile
+        return self._launch("units", _in_units, fixed, self._count, self._params, found)
+
+    def block(self, found: EquilibriumSet, starts: Starts) -> Block:
+        fixed = self.equations, self.model.sizes.tile
+        around = self._launch("stability", neighbourhoods, fixed, self._params, found)
+        return Block(self._count, self._params, found, around, starts)
+
+    def is_complete(self, block: Block) -> Bool[Array, " points"]:
+        return self._launch("complete", is_complete, (self.structure,), block)
+
+    def first_pass(self, block: Block) -> Matched:
+        solver, known = self.model.solver, None
+        # A Jacobian for each step pays only while the model is small.
+        automatic = solver.method == Solver.method and self.model.field.size <= SMALL
+        method = ROSENBROCK if automatic else solver.method
+        rtol = max(min(1e3 * solver.rtol, _LOOSEST), solver.rtol) if method == ROSENBROCK else solver.rtol
+        loose = method == ROSENBROCK and rtol >= _LOOSEST
+        tolerance = self._tolerance(rtol, _FIRST_STEPS if loose else _FIRST_EXPLICIT_STEPS)
+        for precision in dict.fromkeys(("float32" if loose else solver.precision, solver.precision)):
+            choices = method, precision, precision != solver.precision
+            fixed = self.equations.coordinates, self.model.sizes, *choices
+            known, left = self._launch(f"first/{choices}", _first, fixed, tolerance, block, known)
+            if self._ahead or not np.asarray(left):
+                break
+        assert known is not None
+        return known
+
+    def tally(self, block: Block, known: Matched) -> Tally:
+        return self._launch("tally", tally, (self.structure,), block, known)
+
+    def careful_pass(self, block: Block, cycles: Cycle, pending: Followed) -> tuple[LimitSet, Followed]:
+        solver = self.model.solver
+        tolerance = self._tolerance(min(solver.rtol, Solver.rtol), solver.max_steps)
+        fixed = self.equations.coordinates, self.model.sizes, solver.stiff_method
+        return self._launch(f"careful/{fixed[2]}", find_limit_sets, fixed, tolerance, block, cycles, pending)
+
+    def matched(self, block: Block, known: Matched, found: LimitSet, followed: Followed) -> Matched:
+        return self._launch("match", matched, (self.equations.coordinates,), block, known, found, followed)
+
+    def states(self, found: LimitSet) -> Float[Array, "jobs n"]:
+        return self._launch("states", _states, (self.equations.coordinates,), found)
+
+    def _tolerance(self, rtol: float, steps: int) -> Tolerance:
+        return Tolerance.of(rtol, self.model.solver.atol, min(steps, self.model.solver.max_steps))
+
+    def _launch(self, name: str, function: Callable[..., Result], fixed: tuple, *arguments: object) -> Result:
+        return self.model.launch(
+            f"{name}/{self.structure.key}", function, fixed, *arguments, ahead=self._ahead
+        )
+
+
+def _first(
+    coordinates: Coordinates,
+    sizes: Sizes,
+    method: str,
+    precision: str,
+    selective: bool,
+    tolerance: Tolerance,
+    block: Block,
+    earlier: Matched | None,
+) -> tuple[Matched, Flag]:
+    """And whether points are left. If `selective`, those that need double precision are, for another call."""
+    single, count = suits_single_precision(coordinates.structure, block), len(block.params)
+    taken = single if selective else ~single | (earlier is None)
+    ends = first_pass(coordinates, sizes, method, precision, tolerance, block, taken)
+    left = jnp.any(~taken & block.wanted.any(axis=1)) & selective
+    if earlier is not None:
+        return earlier._replace(ends=chosen(taken, ends, earlier.ends)), left
+    guesses = jnp.full((count, GUESSES, coordinates.field.size), jnp.nan)
+    return Matched(ends, no_cycles(count, coordinates.size), guesses, jnp.zeros(count, bool)), left
+
+
+def _states(coordinates: Coordinates, found: LimitSet) -> Float[Array, "jobs n"]:
+    return jax.vmap(coordinates.state)(found.point)
+
+
+def _in_units(
+    field: VectorField,
+    structure: Structure,
+    tile: int,
+    count: Count,
+    params: Float[Array, "points params"],
+    found: EquilibriumSet,
+) -> tuple[Array, ...]:
+    def one(params: Params, dfe: Vector) -> tuple[Number, Vector]:
+        return r0_at(field, dfe, params), field.scales(params)
+
+    wanted, tables = jnp.arange(len(params)) < count, (params, found.state[:, 0])
+    r0, scales = for_each(wanted, tile, lanewise(one, field.size <= SMALL), tables)
+    shown = found.endemic.at[:, 0].set(found.present[:, 0])
+    state = jnp.where(shown[..., None] & structure.active, found.state * scales[:, None], jnp.nan)
+    r0 = jnp.where(found.present[:, 0] | (field.equations.model.r0 is not None), r0, jnp.nan)
+    return state, jnp.where(shown, found.prevalence, jnp.nan), r0, scales, 1 + found.endemic.sum(axis=1).max()
+
+
+def _padded(table: np.ndarray, width: int) -> np.ndarray:
+    padded = np.empty((width, *table.shape[1:]), table.dtype)
+    padded[: len(table)], padded[len(table) :] = table, table[-1] if len(table) else 0
+    return padded

@@ -1,0 +1,147 @@
+"""Every equilibrium at one point: the disease-free ones, then all that invasions lead to from those found."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from .._numerics import linalg
+from .._numerics.linalg import Flag, Number, Vector
+from .._numerics.loops import Count, chosen, first_of, item
+from .._system.field import Params, picked
+from .._system.structure import Structure
+from .continuation import Curve, new_curve, to_next_equilibrium
+from .newton import Deflated, newton
+from .seeds import disease_free_seeds, spread_seed
+
+_MOST_SLOTS = 40
+
+
+class Options(NamedTuple):
+    # Which of the structure's invasions to follow.
+    invasions: Bool[Array, " invasions"]
+    # How many seeds to spread about.
+    spread: Count
+    strict: Flag
+
+
+class Roots(NamedTuple):
+    state: Float[Array, "slots n"]
+    found: Count
+    # The slot of the DFE that R0 belongs to, or -1.
+    reference: Count
+    lost: Flag
+    too_many: Flag
+
+
+class _Search(NamedTuple):
+    roots: Roots
+    rank: Number
+    seed: Count
+    # The next invasion to try.
+    slot: Count
+    invasion: Count
+    curve: Curve
+    # Whether the curve must be followed to its end: one that feeds other invaders may not exist.
+    needed: Flag
+    guess: Vector
+    crossed: Flag
+
+
+def slots_for(structure: Structure) -> int:
+    faces = len(structure.faces) + 2 * int(np.isfinite(structure.ceiling).sum())
+    return min(4 + 2 * faces, _MOST_SLOTS)
+
+
+def find_equilibria(
+    equations: Deflated, params: Params, guesses: Float[Array, "guesses n"], options: Options
+) -> Roots:
+    """`guesses` are more states to try, where they are finite."""
+    structure, slots = equations.structure, slots_for(equations.structure)
+    seeds = jnp.concatenate([disease_free_seeds(equations, params), guesses])
+    own, false = len(seeds) - len(guesses), jnp.zeros((), bool)
+    fixed = own + jnp.sum(jnp.isfinite(guesses[:, 0]), dtype=jnp.int32)
+
+    def is_following(search: _Search) -> Flag:
+        return search.crossed | search.curve.going | (search.slot < search.roots.found)
+
+    def advance(search: _Search) -> _Search:
+        roots, seeding = search.roots, ~is_following(search)
+        largest = jnp.max(roots.state, axis=0)
+        spread = spread_seed(equations, search.seed - fixed, jnp.where(largest > 0, largest, 0.3))
+        seed = jnp.where(search.seed < fixed, item(seeds, search.seed), spread)
+        guess = jnp.where(seeding, seed, search.guess)
+        root, found = newton(equations, guess, params, seeding | search.crossed)
+        missed = search.crossed & ~found & jnp.all(guess < 0.9 * structure.ceiling)
+        roots, added = _with_root(roots._replace(lost=roots.lost | missed), root, found)
+        given = seeding & (search.seed == 0) & (equations.field.equations.model.dfe is not None)
+        rank = jnp.where(given, jnp.inf, _rank(equations, root, params))
+        better = added & ~jnp.any(structure.infected & (root > 0)) & (rank > search.rank)
+        roots = roots._replace(reference=jnp.where(better, roots.found - 1, roots.reference))
+        search = search._replace(
+            roots=roots, rank=jnp.where(better, rank, search.rank), seed=search.seed + seeding
+        )
+        search = _with_next_curve(structure, search, options)
+        curve, guess, crossed = to_next_equilibrium(equations, search.curve, params, options.strict)
+        roots = roots._replace(lost=roots.lost | (curve.lost & (search.needed | (curve.step > 0))))
+        return search._replace(roots=roots, curve=curve, guess=guess, crossed=crossed)
+
+    none, zeros = jnp.int32(0), jnp.zeros(equations.size)
+    roots = Roots(jnp.zeros((slots, equations.size)), none, none - 1, false, false)
+    curve = new_curve(zeros, zeros > 0, zeros > 0, false)
+    first = _Search(roots, -jnp.ones(()), none, none, none, curve, false, zeros, false)
+    return lax.while_loop(lambda s: is_following(s) | (s.seed < fixed + options.spread), advance, first).roots
+
+
+def _with_root(roots: Roots, root: Vector, found: Flag) -> tuple[Roots, Flag]:
+    slots = np.arange(len(roots.state), dtype=np.int32)
+    same = jnp.all(jnp.abs(roots.state - root) <= 1e-6 * (roots.state + root), axis=1)
+    new = found & ~jnp.any(same & (slots < roots.found))
+    added = new & (roots.found < len(slots))
+    state = jnp.where((added & (slots == roots.found))[:, None], root, roots.state)
+    return roots._replace(
+        state=state, found=roots.found + added, too_many=roots.too_many | (new & ~added)
+    ), added
+
+
+def _with_next_curve(structure: Structure, search: _Search, options: Options) -> _Search:
+    face, invader, after = structure.invasions
+    waiting = ~search.curve.going & (search.slot < search.roots.found)
+    if not len(face):
+        return search._replace(slot=search.slot + waiting)
+    state = item(search.roots.state, search.slot)
+    fits = jnp.all(((state > 0) == face) | ~structure.invading, axis=1)
+    fits &= options.invasions & (np.arange(len(face), dtype=np.int32) >= search.invasion)
+    at, more = first_of(fits), jnp.sum(fits, dtype=jnp.int32) > 1
+    brought = item(after & ~face & ~invader, at)
+    curve = new_curve(state, item(jnp.asarray(invader), at), brought & (state == 0), at < len(face))
+    slot, invasion = search.slot + ~more, jnp.where(more, at + 1, 0)
+    return chosen(
+        waiting,
+        search._replace(
+            slot=slot, invasion=invasion, curve=curve, needed=~jnp.any(brought & structure.invading)
+        ),
+        search,
+    )
+
+
+def _rank(equations: Deflated, state: Vector, params: Params) -> Number:
+    """Of a DFE. First comes one that the uninfected alone can settle at or circle, then the fullest."""
+    structure = equations.structure
+    rows = np.flatnonzero(~structure.infected[structure.kept])
+    if (structure.linear_without_infected and not structure.invading[structure.kept[rows]].any()) or not len(
+        rows
+    ):
+        return jnp.zeros(())
+    jacobian = picked(picked(equations.jacobian(state, params), rows).T, rows).T
+    index = signed_index(jacobian, picked(equations.is_fixed(state), structure.kept[rows]))
+    total = jnp.sum(state * equations.field.scales(params))
+    return (len(state) + 1) * (index > 0) + jnp.sum(state > 0) + total / (1 + total)
+
+
+def signed_index(jacobian: Float[Array, "m m"], fixed: Bool[Array, " m"]) -> Number:
+    """The sign of det(-J), or 0 where something can invade. It sums to 1 over them all (Hofbauer, 1990)."""
+    across = jnp.where(fixed[:, None] & fixed, jacobian, -np.eye(len(fixed)))
+    return jnp.where(linalg.metzler_is_stable(across), linalg.factorise(-jacobian).sign, 0)

@@ -1,0 +1,146 @@
+"""Loops over more jobs than fit in a block of lanes. Every array has a row per job or per lane."""
+
+import math
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+Carry = TypeVar("Carry")
+Jobs = Int[Array, " lanes"]
+Count = Int[Array, ""]
+
+
+def rows(table: Carry, at: Int[Array, " lanes"]) -> Carry:
+    return jax.tree.map(lambda x: x.at[at].get(mode="clip"), table)
+
+
+def chosen(condition: Bool[Array, "*lanes"], first: Carry, second: Carry) -> Carry:
+    """`jnp.where` on whole trees, with a condition per row."""
+
+    def one(a: Array, b: Array) -> Array:
+        extra = max(jnp.ndim(a), jnp.ndim(b)) - jnp.ndim(condition)
+        return jnp.where(jnp.reshape(condition, jnp.shape(condition) + (1,) * extra), a, b)
+
+    return jax.tree.map(one, first, second)
+
+
+def item(table: Carry, at: Count) -> Carry:
+    """`table[at]` for a short table, as selections, which `lanewise` can fuse. Zero past its end."""
+
+    def one(x: Array) -> Array:
+        here = (np.arange(len(x), dtype=np.int32) == at).reshape(-1, *[1] * (x.ndim - 1))
+        return jnp.any(here & x, axis=0) if x.dtype == bool else jnp.sum(jnp.where(here, x, 0), 0, x.dtype)
+
+    return jax.tree.map(one, table)
+
+
+def first_of(mask: Bool[Array, " n"]) -> Count:
+    """The first marked place, or the length if there is none."""
+    return jnp.min(
+        jnp.where(mask, np.arange(len(mask), dtype=np.int32), np.int32(len(mask))), initial=len(mask)
+    )
+
+
+def as_table(tree: Carry) -> tuple[Float[Array, "rows columns"], Callable[[Float[Array, " columns"]], Carry]]:
+    """One array, so that a row takes one gather, and the function that takes a row apart again."""
+    leaves, layout = jax.tree.flatten(tree)
+    ends = np.cumsum([0, *(math.prod(x.shape[1:]) for x in leaves)])
+
+    def unpacked(row: Float[Array, " columns"]) -> Carry:
+        parts = (row[a:b].reshape(x.shape[1:]) for a, b, x in zip(ends, ends[1:], leaves, strict=False))
+        return jax.tree.unflatten(layout, parts)
+
+    return jnp.concatenate([x.reshape(len(x), math.prod(x.shape[1:])) for x in leaves], axis=1), unpacked
+
+
+def repeated(times: int, step: Callable[[Carry], Carry], carry: Carry, unroll: int = 1) -> Carry:
+    """With `unroll` steps to a kernel, which must divide `times`."""
+    called = jax.jit(step) if unroll > 1 else step
+
+    def body(carry: Carry, _: None) -> tuple[Carry, None]:
+        for _step in range(unroll):
+            carry = called(carry)
+        return carry, None
+
+    return lax.scan(body, carry, length=times // unroll)[0]
+
+
+def indices_of(mask: Bool[Array, " jobs"]) -> tuple[Int[Array, " jobs"], Count]:
+    """The marked rows in order, padded with one past the last row, and their number."""
+    size, rank = len(mask), jnp.cumsum(mask, dtype=jnp.int32)
+    every = jnp.arange(size, dtype=jnp.int32)
+    return jnp.full_like(every, size).at[jnp.where(mask, rank - 1, size)].set(every, mode="drop"), rank[-1]
+
+
+def in_tiles(
+    mask: Bool[Array, " jobs"], width: int, compute: Callable[[Jobs], Carry], results: Carry | None = None
+) -> Carry:
+    """A row for each marked job, a tile at a time, so that a slow job holds up only its tile.
+
+    The other rows are those of `results`, or zero.
+    """
+    queue, count = indices_of(mask)
+    traced_once = jax.jit(compute)
+
+    def one(tile: Count, results: Carry) -> Carry:
+        # Spare lanes repeat the last job, and so finish when it does.
+        jobs = queue[jnp.minimum(tile * width + np.arange(width, dtype=np.int32), count - 1)]
+        return _written(results, jobs, traced_once(jobs))
+
+    if results is None:
+        shapes = traced_once.eval_shape(jnp.zeros(width, jnp.int32))
+        results = jax.tree.map(lambda x: jnp.zeros((len(mask), *x.shape[1:]), x.dtype), shapes)
+    return lax.fori_loop(jnp.int32(0), (count + width - 1) // width, one, results)
+
+
+def for_each(
+    mask: Bool[Array, " jobs"],
+    width: int,
+    function: Callable[..., Carry],
+    tables: tuple,
+    results: Carry | None = None,
+) -> Carry:
+    """`in_tiles`, of a function of each job's rows."""
+    return in_tiles(mask, width, lambda jobs: function(*rows(tables, jobs)), results)
+
+
+def solve_loop(
+    mask: Bool[Array | np.ndarray, " jobs"],
+    width: int,
+    start: Callable[[Jobs], Carry],
+    advance: Callable[[Jobs, Carry], tuple[Carry, Bool[Array, " lanes"], PyTree]],
+    results: PyTree,
+    place: Callable[[Jobs, Carry], tuple[Jobs, ...]] = lambda jobs, _: (jobs,),
+) -> PyTree:
+    """Run the marked jobs on lanes that take a new one as they finish, so that none waits for the slowest.
+
+    `advance` works for a round, and returns the lanes, whether each is done, and rows to write into
+    `results`. `place` says where, from the lanes as they were before the round.
+    """
+    queue, count = indices_of(jnp.asarray(mask))
+    idle = len(mask)
+
+    def one_round(carry: tuple[Count, Jobs, Bool[Array, " lanes"], Carry, PyTree]) -> PyTree:
+        taken, jobs, done, lanes, results = carry
+        rank = taken + jnp.cumsum(done, dtype=jnp.int32)
+        jobs = jnp.where(done, queue.at[rank - 1].get(mode="fill", fill_value=idle), jobs)
+        # Idle lanes read the last job, and write nothing.
+        read = jnp.minimum(jobs, queue[count - 1])
+        before = chosen(done, start(read), lanes)
+        lanes, done, found = advance(read, before)
+        results = _written(results, place(jobs, before), found)
+        return jnp.minimum(rank[-1], count), jobs, done | (jobs == idle), lanes, results
+
+    jobs = jnp.zeros(width, jnp.int32)
+    empty = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(start, jobs))
+    first = (jnp.int32(0), jobs, jobs == 0, empty, results)
+    return lax.while_loop(lambda carry: (carry[0] < count) | ~carry[2].all(), one_round, first)[-1]
+
+
+def _written(results: Carry, at: Jobs | tuple[Jobs, ...], found: Carry) -> Carry:
+    return jax.tree.map(lambda x, new: x.at[at].set(new.astype(x.dtype), mode="drop"), results, found)

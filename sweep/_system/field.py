@@ -1,0 +1,70 @@
+"""A model as a vector field at one point. States are shares of their scale, in one vector."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._numerics.linalg import Number, Vector
+from .._spec.equations import Equations, Parts
+
+Params = Float[Array, " params"]
+# Stands in for zero infected, where a model may divide by them.
+NEXT_TO_NONE = 1e-40
+
+
+class VectorField:
+    def __init__(self, equations: Equations) -> None:
+        self.equations, self.infected, self.size = equations, equations.infected, len(equations.labels)
+
+    def rates(self, t: Number | float, state: Vector, params: Params) -> Vector:
+        t = jnp.asarray(t, state.dtype)
+        return self._as_shares(self.equations.rates(t, self._in_units(state, params), tuple(params)), params)
+
+    def new_infections(self, state: Vector, params: Params) -> Vector:
+        gains = self.equations.new_infections(self._in_units(state, params), tuple(params))
+        return self._as_shares(gains, params)
+
+    def prevalence(self, state: Vector, params: Params) -> Number:
+        return self.equations.prevalence(self._in_units(state, params), tuple(params)).astype(state.dtype)
+
+    def scales(self, params: Params) -> Vector:
+        sizes = zip(self.equations.scales(tuple(params)), self.equations.shapes.values(), strict=True)
+        return _joined([jnp.broadcast_to(jnp.asarray(size, float), shape) for size, shape in sizes], params)
+
+    def given_dfe(self, params: Params) -> Vector:
+        return jnp.where(self.infected, 0, self._as_shares(self.equations.given_dfe(tuple(params)), params))
+
+    def given_r0(self, params: Params) -> Number:
+        return self.equations.given_r0(tuple(params)).astype(params.dtype)
+
+    def centre(self) -> Float[np.ndarray, " n"]:
+        """Of the domain."""
+        centre = (1 + self.equations.lowest) / 2
+        for rows in self.equations.simplices:
+            centre[rows] = 1 / len(rows)
+        return centre
+
+    def _in_units(self, state: Vector, params: Params) -> Parts:
+        return self.equations.split(state * self.scales(params))
+
+    def _as_shares(self, parts: Parts, params: Params) -> Vector:
+        return _joined(list(parts), params) / self.scales(params)
+
+
+def _joined(parts: list[Array], like: Params) -> Vector:
+    return jnp.concatenate([jnp.ravel(part).astype(like.dtype) for part in parts])
+
+
+def picked(x: Float[Array, "n ..."], rows: np.ndarray) -> Float[Array, "m ..."]:
+    """`x[rows]` as slices, which fuse where a gather would not."""
+    if not len(rows):
+        return x[:0]
+    runs = np.split(rows, np.flatnonzero(np.diff(rows) != 1) + 1)
+    return jnp.concatenate([x[run[0] : run[-1] + 1] for run in runs])
+
+
+def placed(x: Float[Array, " m"], rows: np.ndarray, size: int) -> Vector:
+    """The reverse of `picked`, with zeros elsewhere."""
+    source = np.arange(size) + len(rows)
+    source[rows] = np.arange(len(rows))
+    return picked(jnp.concatenate([x, jnp.zeros(size, x.dtype)]), source)

@@ -1,0 +1,115 @@
+"""Questions about a model's form, answered by trying it at many states and parameters."""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from .._spec.equations import Equations
+from .._spec.parameter import allowed_range
+
+Mask = Bool[np.ndarray, " n"]
+Block = Float[np.ndarray, "n trials"]
+HostRates = Callable[[Block, Float[np.ndarray, "params trials"]], Block]
+
+_TRIALS = 128
+# What stands in for an absent state, and the least rate that it cannot explain.
+_ABSENT, _ABSENT_INFECTED, _FLOWING = 1e-100, 1e-150, 1e-40
+
+
+class Trials:
+    """Parameters are drawn about their defaults, so that every term shows, but for those `pinned`."""
+
+    def __init__(self, equations: Equations, rates: HostRates, pinned: Mapping[int, float]) -> None:
+        random = np.random.default_rng(0)
+        self.equations, self.size, self._rates = equations, len(equations.labels), rates
+        self.params = np.empty((len(equations.names), _TRIALS))
+        spread = random.permutation(np.linspace(0.03, 1.5, _TRIALS) ** 2)
+        for row, name in enumerate(equations.names):
+            parameter = equations.model.parameters[name]
+            drawn = (parameter.default or 0.1) * 10 ** (spread * random.uniform(-1, 1, _TRIALS))
+            self.params[row] = pinned.get(row, np.clip(drawn, *allowed_range(parameter)))
+        # The first quarter lie in the domain. The rest range widely, since a Box is only a guess.
+        wide = np.arange(_TRIALS) >= _TRIALS // 4
+        exponents = random.uniform(-5, 3, _TRIALS) + random.uniform(-3, 3, (self.size, _TRIALS))
+        self.states = random.uniform(0.05, 1, exponents.shape) * 10 ** (wide * exponents)
+        for rows in equations.simplices:
+            self.states[rows] /= self.states[rows].sum(axis=0)
+        self._closures: dict[bytes, Mask] = {}
+
+    def rates(self, states: Block) -> Block:
+        return self._rates(states, np.tile(self.params, states.shape[1] // _TRIALS))
+
+    def with_only(self, present: Mask) -> Block:
+        nothing = np.where(self.equations.infected, _ABSENT_INFECTED, _ABSENT)
+        return np.where(present[:, None], self.states, nothing[:, None])
+
+    def closure(self, present: Mask) -> Mask:
+        """These states, and all that they fill in time: the least invariant face that holds them."""
+        if (key := present.tobytes()) not in self._closures:
+            wider = present | (abs(self.rates(self.with_only(present))) > _FLOWING).any(axis=1)
+            self._closures[key] = present if (wider == present).all() else self.closure(wider)
+        return self._closures[key]
+
+    def can_gain(self, row: int, present: Mask) -> bool:
+        """Whether the state grows in some trial, or would if a gain that it has were larger."""
+        rate = self.rates(self.with_only(present))[row]
+        alone = self.rates(self.with_only(np.arange(self.size) == row))[row]
+        return bool((rate > 0).any() or (rate - alone > 1e-9 * abs(alone)).any())
+
+    def dependence(self) -> Bool[np.ndarray, "n n"]:
+        """Whether the rate of each row depends on each column."""
+        nudged = [self.states * np.where(unit, 0.73, 1)[:, None] for unit in np.eye(self.size, dtype=bool)]
+        before, after = self.rates(self.states), self.rates(np.hstack(nudged))
+        return (abs(after.reshape(self.size, self.size, -1) - before[:, None]) > 0).any(axis=2)
+
+    def flows(self, scale: Float[np.ndarray, " n"]) -> Bool[np.ndarray, "n n"]:
+        """Whether each infected row gains what the column loses, by infection or by progression."""
+        infected, count = self.equations.infected, _TRIALS // 4
+
+        def effects(states: Block) -> Float[np.ndarray, "n n trials"]:
+            nudged = [states * np.where(unit, 0.9, 1)[:, None] for unit in np.eye(self.size, dtype=bool)]
+            after = self.rates(np.hstack(nudged)).reshape(self.size, self.size, -1)
+            return (self.rates(states)[:, None] - after)[..., :count] * scale[:, None, None]
+
+        gain = effects(self.states) - np.where(infected[:, None], 0, effects(self.with_only(~infected)))
+        loss = -np.einsum("jjt->jt", gain)
+        return infected[:, None] & (((gain > _FLOWING) & (loss > 0.99 * gain)).mean(axis=2) > 0.7)
+
+    def is_linear(self, rows: Mask, columns: Mask, states: Block) -> bool:
+        """Whether the rates of `rows` are affine in `columns`, with the others as in `states`."""
+        other = np.where(columns[:, None], np.roll(states, 1, axis=1), states)
+        left, right, middle = (self.rates(x)[rows] for x in (states, other, (states + other) / 2))
+        bent = abs(left + right - 2 * middle) > 1e-7 * (abs(left) + abs(right)) + _FLOWING
+        return bool(bent.mean(axis=1).max(initial=0) < 0.05)
+
+    def has_jacobian(self, present: Mask) -> bool:
+        """On that face: the rates of the absent are additive in small amounts of them."""
+        a, b = (1e-40 * x[:, :1] * np.cos(x) ** 2 for x in (self.states, self.states[::-1] + 1))
+        one, other, both = (
+            self.rates(np.where(present[:, None], self.states, x))[~present] for x in (a, b, a + b)
+        )
+        return not (abs(both - one - other) > 1e-5 * (abs(one) + abs(other)) + 1e-65).any()
+
+    def stops_at(self, row: int, share: float) -> bool:
+        """Whether the state never leaves this value, though it moves elsewhere."""
+        there = self.states.copy()
+        there[row] = share
+        for rows in self.equations.simplices:
+            there[rows[rows != row]] *= row not in rows
+        near = there.copy()
+        near[row] = share / 2
+        at, beside = (abs(self.rates(x)[row]) for x in (there, near))
+        return bool((beside > 0).any() and not (at > 1e-12 * beside).any())
+
+    def conserves_something(self, rows: Mask, present: Mask) -> bool:
+        """Whether some weighted sum of those rows stays constant on the face."""
+        count = max(_TRIALS, 4 * self.size)
+        states = np.random.default_rng(1).uniform(0.05, 1, (self.size, count))
+        states = np.where(present[:, None], states, self.with_only(present)[:, :1])
+        flows = self._rates(states, np.tile(self.params[:, :1], count))[rows]
+        flows = np.where(abs(flows) > _FLOWING, flows, 0)[:, np.isfinite(flows).all(axis=0)]
+        if not flows.size:
+            return False
+        flows /= abs(flows).max(axis=1, keepdims=True) + _ABSENT
+        return bool(np.linalg.svd(flows, compute_uv=False).min() < 1e-11)
