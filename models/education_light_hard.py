@@ -1,7 +1,8 @@
 """Susceptibles before (s_ne) and after (s_e) education, light (l) and hard (h) users, the treated (r)."""
 
 from functools import partial
-from typing import Any
+
+from jax import Array
 
 import sweep
 from sweep.models.claims.education_light_hard import claims
@@ -9,11 +10,11 @@ from sweep.models.claims.education_light_hard import claims
 rate = partial(sweep.Parameter, allowed="nonnegative", typical=(1e-3, 10))
 
 
-def force(y: Any, p: Any) -> Any:
+def force(y: sweep.Record, p: sweep.Record) -> Array:
     return p.beta * (y.l + p.eta * y.h)
 
 
-def rhs(t: Any, y: Any, p: Any) -> dict[str, Any]:
+def rhs(t: Array, y: sweep.Record, p: sweep.Record) -> dict[str, Array]:
     s_ne, s_e, l, h, r = y
     initiation = p.theta * force(y, p) * s_e
     relapse = p.delta * force(y, p) * r

@@ -1,7 +1,8 @@
 """Susceptibles before (s_ne) and after (s_e) education, the fully aware (m), users (i), the treated (r)."""
 
 from functools import partial
-from typing import Any
+
+from jax import Array
 
 import sweep
 from sweep.models.claims.heroin_education import claims
@@ -9,7 +10,7 @@ from sweep.models.claims.heroin_education import claims
 rate = partial(sweep.Parameter, allowed="nonnegative", typical=(1e-3, 10))
 
 
-def rhs(t: Any, y: Any, p: Any) -> dict[str, Any]:
+def rhs(t: Array, y: sweep.Record, p: sweep.Record) -> dict[str, Array]:
     s_ne, s_e, m, i, r = y
     initiation = p.beta * i * s_e
     relapse = p.beta * p.delta1 * i * r

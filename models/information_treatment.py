@@ -1,7 +1,8 @@
 """Susceptibles (s1), those whom information has made cautious (s2), users (u) and the treated (tau)."""
 
 from functools import partial
-from typing import Any
+
+from jax import Array
 
 import sweep
 from sweep.models.claims.information_treatment import claims
@@ -9,7 +10,7 @@ from sweep.models.claims.information_treatment import claims
 rate = partial(sweep.Parameter, allowed="nonnegative", typical=(1e-3, 10))
 
 
-def rhs(t: Any, y: Any, p: Any) -> dict[str, Any]:
+def rhs(t: Array, y: sweep.Record, p: sweep.Record) -> dict[str, Array]:
     s1, s2, u, tau = y
     initiation = p.beta * s1 * u
     relapse = p.delta2 * tau * u

@@ -5,9 +5,9 @@ system (11)-(15), which conserves the population. Its reduced form (16)-(19) doe
 """
 
 from functools import partial
-from typing import Any
 
 import jax.numpy as jnp
+from jax import Array
 
 import sweep
 from sweep.models.claims.light_heavy import claims
@@ -15,14 +15,14 @@ from sweep.models.claims.light_heavy import claims
 rate = partial(sweep.Parameter, allowed="nonnegative", typical=(1e-3, 10))
 
 
-def influence(l: Any, h: Any, q: Any) -> Any:
+def influence(l: Array, h: Array, q: Array) -> Array:
     """l exp(-q h / l), which tends to 0 with l."""
     felt = (l > 0) & (q * h < 700 * l)
     # The inner `where` keeps the derivatives finite at l = 0.
     return jnp.where(felt, l * jnp.exp(-q * h / jnp.where(felt, l, 1)), 0)
 
 
-def rhs(t: Any, y: Any, p: Any) -> dict[str, Any]:
+def rhs(t: Array, y: sweep.Record, p: sweep.Record) -> dict[str, Array]:
     s1, l, h, u, s2 = y
     pull = influence(l, h, p.q)
     return {
@@ -34,15 +34,15 @@ def rhs(t: Any, y: Any, p: Any) -> dict[str, Any]:
     }
 
 
-def light_exit(p: Any) -> Any:
+def light_exit(p: sweep.Record) -> Array:
     return p.alpha1 + p.gamma1 + p.mu + p.delta1
 
 
-def heavy_exit(p: Any) -> Any:
+def heavy_exit(p: sweep.Record) -> Array:
     return p.gamma2 + p.mu + p.delta2
 
 
-def r0(p: Any) -> Any:
+def r0(p: sweep.Record) -> Array:
     """The DFE has no Jacobian, so this is taken on the ray h / l where h is steady."""
     return p.beta1 * jnp.exp(-p.q * p.alpha1 / heavy_exit(p)) / light_exit(p)
 

@@ -1,7 +1,8 @@
 """Susceptibles (s), users (u), and users in treatment (tau), prison (q1) or counselling (q2)."""
 
 from functools import partial
-from typing import Any
+
+from jax import Array
 
 import sweep
 from sweep.models.claims.prison_counselling import claims
@@ -9,7 +10,7 @@ from sweep.models.claims.prison_counselling import claims
 rate = partial(sweep.Parameter, allowed="nonnegative", typical=(1e-3, 10))
 
 
-def rhs(t: Any, y: Any, p: Any) -> dict[str, Any]:
+def rhs(t: Array, y: sweep.Record, p: sweep.Record) -> dict[str, Array]:
     s, u, tau, q1, q2 = y
     initiation = p.beta1 * s * u
     relapse = p.beta3 * u * tau

@@ -1,7 +1,8 @@
 """Susceptibles (s), heroin users (u1) and users in treatment (u2)."""
 
 from functools import partial
-from typing import Any
+
+from jax import Array
 
 import sweep
 from sweep.models.claims.white_comiskey import claims
@@ -9,7 +10,7 @@ from sweep.models.claims.white_comiskey import claims
 rate = partial(sweep.Parameter, allowed="nonnegative", typical=(1e-3, 10))
 
 
-def rhs(t: Any, y: Any, p: Any) -> dict[str, Any]:
+def rhs(t: Array, y: sweep.Record, p: sweep.Record) -> dict[str, Array]:
     s, u1, u2 = y
     initiation = p.beta1 * s * u1
     relapse = p.beta3 * u1 * u2

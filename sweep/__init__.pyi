@@ -15,5 +15,6 @@ from ._spec.loading import load_model as load_model
 from ._spec.loading import load_sbml as load_sbml
 from ._spec.model import Model as Model
 from ._spec.parameter import Parameter as Parameter
+from ._spec.record import Record as Record
 
 __version__: str

@@ -1,18 +1,19 @@
 """Run a function once a module is imported, without importing it ourselves."""
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from importlib.machinery import ModuleSpec
 from importlib.util import find_spec
 from types import ModuleType
-from typing import Any
 
 
 class _Watcher:
     def __init__(self, name: str, action: Callable[[ModuleType], None]) -> None:
         self._name, self._action, self._searching = name, action, False
 
-    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+    def find_spec(
+        self, name: str, path: Sequence[str] | None = None, target: ModuleType | None = None
+    ) -> ModuleSpec | None:
         if name != self._name or self._searching:
             return None
         self._searching = True

@@ -1,11 +1,11 @@
 """The stiff workload: SIRS hosts, and SI vectors that turn over 1e5 times as fast."""
 
-from typing import Any
+from jax import Array
 
 import sweep
 
 
-def rhs(t: Any, y: Any, p: Any) -> dict[str, Any]:
+def rhs(t: Array, y: sweep.Record, p: sweep.Record) -> dict[str, Array]:
     hosts_infected = p.to_host * y.s * y.w
     vectors_infected = p.to_vector * y.v * y.i
     return {

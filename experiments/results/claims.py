@@ -143,7 +143,7 @@ def section(name: str, verdicts: dict[str, Verdict], wide: dict[str, Verdict]) -
             notes = {"found": listing(example["found"]), "at the state": listing(example["state"] or {})}
             said = [f"{key} {text}" for key, text in notes.items() if text]
             said += ["the converse fails"] * example["converse"]
-            lines += [f"# {claim}: {'; '.join(said) or 'the inequalities fail'}", example["replay"]]
+            lines += [f"# {claim}: {'; '.join(said) or 'the inequalities fail'}", str(example["replay"])]
     return "\n".join([*lines, "```", ""])
 
 

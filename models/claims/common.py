@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 import sweep
+from sweep import Record
 from sweep._numerics import linalg
 from sweep._spec.claim import Predicate
 from sweep._spec.found import Found
-from sweep._spec.record import Record
 from sweep._spec.types import Count, RatesByName, Scalar, Truth
 
 ours = partial(sweep.Claim, source="this project")
@@ -71,7 +71,7 @@ def stays_in_simplex(rhs: RatesByName) -> Predicate:
 
     def holds(y: Record, p: Record) -> Truth:
         rates = list(rhs(0, y, p).values())
-        inward = abs(sum(rates)) <= 1e-9 * (p.mu + sum(abs(rate) for rate in rates))
+        inward = jnp.abs(sum(rates)) <= 1e-9 * (p.mu + sum(abs(rate) for rate in rates))
         for empty in range(len(y)):
             face = [0.0 if at == empty else value for at, value in enumerate(y)]
             inward &= list(rhs(0, face, p).values())[empty] >= 0

@@ -3,9 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from sweep import Claim, compound_matrix
+from sweep import Claim, Record, compound_matrix
 from sweep._spec.found import Found
-from sweep._spec.record import Record
 from sweep._spec.types import RatesByName, Scalar, Truth
 
 from . import common

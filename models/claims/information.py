@@ -1,7 +1,6 @@
 """Memarbashi and Sorouri (2020), section 2."""
 
-from sweep import Claim
-from sweep._spec.record import Record
+from sweep import Claim, Record
 from sweep._spec.types import Scalar
 
 from . import common

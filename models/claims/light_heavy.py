@@ -2,9 +2,8 @@
 
 import jax.numpy as jnp
 
-from sweep import Claim
+from sweep import Claim, Record
 from sweep._spec.found import Found
-from sweep._spec.record import Record
 from sweep._spec.types import Truth
 
 from .common import dfe_stable, ours

@@ -2,8 +2,7 @@
 
 import jax.numpy as jnp
 
-from sweep import Claim
-from sweep._spec.record import Record
+from sweep import Claim, Record
 from sweep._spec.types import Scalar
 
 from .common import agree, dfe_stable, has_stable_endemic, ours

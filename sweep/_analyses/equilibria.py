@@ -2,16 +2,18 @@
 
 import os
 from collections.abc import Mapping
-from typing import Any
+from typing import cast
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
+from .._attractors.compiled import Values
 from .._attractors.engine import Engine
 from .._attractors.validity import require_mappable
 from .._spec.equations import Equations
 from .._spec.errors import InputError
-from .._spec.experiment import Experiment, load_plan
+from .._spec.experiment import Experiment, ExperimentLike, load_plan
 from .._spec.limits import require_within
 from .._spec.loading import bundled_experiments, load_model
 from .._spec.model import Model, has_r0, require_infected
@@ -28,7 +30,7 @@ _OWN_NAMES = (
 
 
 def equilibria(
-    model: Model | Experiment | str | os.PathLike[str], parameters: Mapping[str, Any] | None = None
+    model: Model | Experiment | str | os.PathLike[str], parameters: Mapping[str, ArrayLike] | None = None
 ) -> xr.Dataset:
     """The equilibria along `equilibrium`: the DFE, the endemic ones by rising prevalence, then NaN.
 
@@ -39,11 +41,19 @@ def equilibria(
     Returns:
         `equilibrium_state`, `equilibrium_prevalence`, `equilibrium_growth` (the leading eigenvalue's real
         part), `equilibrium_stable` (1, 0, or NaN if too close to tell), `n_endemic` and `r0`.
+
+    Examples:
+        >>> import sweep
+        >>> found = sweep.equilibria("white_comiskey", {"beta1": 0.4})
+        >>> found.equilibrium_prevalence.values.round(3).tolist()
+        [0.0, 0.015, 0.569]
+        >>> found.equilibrium_stable.values.tolist()
+        [1.0, 0.0, 1.0]
     """
     if not _is_experiment(model):
         engine, batch, values = _from_model(load_model(model), parameters)  # type: ignore[arg-type]
     elif parameters is None:
-        engine, batch, values = _from_experiment(model)
+        engine, batch, values = _from_experiment(cast(ExperimentLike, model))
     else:
         raise InputError("An experiment has its own parameters. Set them there, or pass its model instead.")
     found = engine.equilibria(values)
@@ -61,13 +71,13 @@ def equilibria(
     return xr.Dataset(variables, coords, {"model": engine.equations.model.name})
 
 
-def _is_experiment(given: Any) -> bool:
+def _is_experiment(given: object) -> bool:
     if not isinstance(given, str | os.PathLike):
         return isinstance(given, Experiment)
     return os.fspath(given).endswith(".toml") or given in bundled_experiments()
 
 
-def _from_model(model: Model, parameters: Any) -> tuple[Engine, Batch, np.ndarray]:
+def _from_model(model: Model, parameters: Mapping[str, ArrayLike] | None) -> tuple[Engine, Batch, Values]:
     require_infected(model)
     fixed, varied = split_parameters(model, parameters)
     model = model.specialised({name: fixed[name] for name in fixed if name in (parameters or ())}, varied)
@@ -79,7 +89,7 @@ def _from_model(model: Model, parameters: Any) -> tuple[Engine, Batch, np.ndarra
     return engine, batch, values
 
 
-def _from_experiment(experiment: Any) -> tuple[Engine, Batch, np.ndarray]:
+def _from_experiment(experiment: ExperimentLike) -> tuple[Engine, Batch, Values]:
     study = Study(load_plan(experiment))
     space, engine = study.plan.space, study.engine()
     _require_small(point_count(space), study.equations)

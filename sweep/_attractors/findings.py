@@ -6,6 +6,7 @@ from enum import IntEnum
 from typing import TypeVar, cast
 
 import numpy as np
+from jaxtyping import Bool, Float, Int, Int8, UInt8
 
 Finding = TypeVar("Finding")
 
@@ -50,24 +51,24 @@ REMEDIES = {
 class Equilibria:
     """Per point, the DFE and then the endemic equilibria by rising prevalence. Empty slots hold NaN."""
 
-    state: np.ndarray  # point, equilibrium, state
-    prevalence: np.ndarray  # point, equilibrium
+    state: Float[np.ndarray, "points slots n"]
+    prevalence: Float[np.ndarray, "points slots"]
     # 1 stable, -1 unstable, 0 too close to tell or an empty slot.
-    stability: np.ndarray  # point, equilibrium
-    r0: np.ndarray  # point; NaN if the model has none
+    stability: Int8[np.ndarray, "points slots"]
+    r0: Float[np.ndarray, " points"]  # NaN if the model has none
     # Whether the DFE was found and the search for the others ran to its end.
-    complete: np.ndarray  # point
+    complete: Bool[np.ndarray, " points"]
 
     @property
-    def n_endemic(self) -> np.ndarray:
+    def n_endemic(self) -> Int[np.ndarray, " points"]:
         return np.isfinite(self.prevalence[:, 1:]).sum(axis=1)
 
     @property
-    def n_stable_endemic(self) -> np.ndarray:
+    def n_stable_endemic(self) -> Int[np.ndarray, " points"]:
         return (self.stability[:, 1:] > 0).sum(axis=1)
 
     @property
-    def dfe_stable(self) -> np.ndarray:
+    def dfe_stable(self) -> Bool[np.ndarray, " points"]:
         return self.stability[:, 0] > 0
 
 
@@ -76,21 +77,21 @@ class Classification:
     """The float arrays hold NaN where their point or trajectory is undecided or failed."""
 
     equilibria: Equilibria
-    regime: np.ndarray  # point; uint8 `Regime`
-    reason: np.ndarray  # point; uint8 `Reason`
-    prevalence: np.ndarray  # point
-    basin_dfe: np.ndarray  # point; among the starts that have infected
-    n_attractors: np.ndarray  # point
-    n_cycles: np.ndarray  # point
+    regime: UInt8[np.ndarray, " points"]  # `Regime`
+    reason: UInt8[np.ndarray, " points"]  # `Reason`
+    prevalence: Float[np.ndarray, " points"]
+    basin_dfe: Float[np.ndarray, " points"]  # among the starts that have infected
+    n_attractors: Float[np.ndarray, " points"]
+    n_cycles: Float[np.ndarray, " points"]
     # The lowest and highest prevalence on the point's cycles; NaN where it has none.
-    cycle_range: np.ndarray  # point, 2
-    outcome: np.ndarray  # point, start; uint8 `Outcome`
-    outcome_reason: np.ndarray  # point, start; uint8 `Reason`
-    final_prevalence: np.ndarray  # point, start
-    final_state: np.ndarray | None  # point, start, state; on request
+    cycle_range: Float[np.ndarray, "points 2"]
+    outcome: UInt8[np.ndarray, "points starts"]  # `Outcome`
+    outcome_reason: UInt8[np.ndarray, "points starts"]  # `Reason`
+    final_prevalence: Float[np.ndarray, "points starts"]
+    final_state: Float[np.ndarray, "points starts n"] | None  # on request
 
 
-def joined(pieces: list[Finding], order: np.ndarray | None = None) -> Finding:
+def joined(pieces: list[Finding], order: Int[np.ndarray, " points"] | None = None) -> Finding:
     """Along the first axis, and then in that `order`. Pieces may differ in their number of equilibria."""
     first = pieces[0]
     if first is None or (len(pieces) == 1 and order is None):
@@ -107,7 +108,7 @@ def joined(pieces: list[Finding], order: np.ndarray | None = None) -> Finding:
     return cast(Finding, np.concatenate(arrays) if order is None else np.concatenate(arrays)[order])
 
 
-def overlaid(old: Finding, columns: np.ndarray, new: Finding) -> Finding:
+def overlaid(old: Finding, columns: Int[np.ndarray, " some"], new: Finding) -> Finding:
     """`old`, with those of its points replaced."""
     order = np.arange(len(getattr(old, fields(old)[1].name)))  # type: ignore[arg-type]
     order[columns] = len(order) + np.arange(len(columns))

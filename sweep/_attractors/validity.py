@@ -1,20 +1,22 @@
 """Catch a model that would give wrong maps, before any work, by trying it at the experiment's points."""
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from .._spec.blame import refuse
 from .._spec.domain import Box
 from .._spec.equations import Equations
 from .._spec.starts import onto_domain
 from .._system.system import System
-from .engine import Engine
+from .compiled import Values
+from .engine import Engine, States
 
 _TRIALS = 64
 # Of the sum of the rates' sizes. Rounding leaves about 1e-16.
 _IMBALANCE = 1e-9
 
 
-def require_mappable(engine: Engine, values: np.ndarray) -> None:
+def require_mappable(engine: Engine, values: Values) -> None:
     equations = engine.equations
     if equations.uses_time:
         raise refuse(
@@ -39,13 +41,13 @@ def require_mappable(engine: Engine, values: np.ndarray) -> None:
             )
 
 
-def _trials(equations: Equations, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _trials(equations: Equations, values: Values) -> tuple[Values, States]:
     count = max(_TRIALS, 2 * len(equations.labels), values.shape[1])
     uniform = np.random.default_rng(0).uniform(0.01, 1, (len(equations.labels), count))
     return values[:, np.arange(count) % values.shape[1]], uniform
 
 
-def _require_positive_scales(equations: Equations, scale: np.ndarray) -> None:
+def _require_positive_scales(equations: Equations, scale: States) -> None:
     for part in equations.model.domain:
         least = scale[np.concatenate([equations.rows[name] for name in part.states])].min()
         if not isinstance(part, Box) and callable(part.total) and not least > 0:
@@ -54,7 +56,7 @@ def _require_positive_scales(equations: Equations, scale: np.ndarray) -> None:
             )
 
 
-def _require_conserved(equations: Equations, rates: np.ndarray, rate_scale: np.ndarray) -> None:
+def _require_conserved(equations: Equations, rates: States, rate_scale: Float[np.ndarray, " points"]) -> None:
     for rows in equations.simplices:
         drift, size = abs(rates[rows].sum(axis=0)), abs(rates[rows]).sum(axis=0) + 1e-4 * rate_scale
         if (drift > (1e-5 if equations.has_float32 else _IMBALANCE) * size).any():
@@ -66,7 +68,7 @@ def _require_conserved(equations: Equations, rates: np.ndarray, rate_scale: np.n
             )
 
 
-def _require_no_hidden_total(equations: Equations, rates: np.ndarray, scale: np.ndarray) -> None:
+def _require_no_hidden_total(equations: Equations, rates: States, scale: States) -> None:
     """With an undeclared total, each start would have equilibria of its own."""
     kept = System(equations).kept
     usable = np.isfinite(rates).all(axis=0) & rates.any(axis=0)
@@ -94,7 +96,7 @@ def _require_no_hidden_total(equations: Equations, rates: np.ndarray, scale: np.
     )
 
 
-def _require_invariant_face(equations: Equations, rates: np.ndarray) -> None:
+def _require_invariant_face(equations: Equations, rates: States) -> None:
     for name in equations.model.infected:
         if (abs(rates[equations.rows[name]]) > 0).any():
             raise refuse(
@@ -105,7 +107,7 @@ def _require_invariant_face(equations: Equations, rates: np.ndarray) -> None:
             )
 
 
-def _require_at_rest(equations: Equations, moving: np.ndarray) -> None:
+def _require_at_rest(equations: Equations, moving: Bool[np.ndarray, "n points"]) -> None:
     if moving.any() and equations.model.dfe is not None:
         names = _listed(equations, np.flatnonzero(moving.any(axis=1)))
         raise refuse(
@@ -113,6 +115,6 @@ def _require_at_rest(equations: Equations, moving: np.ndarray) -> None:
         )
 
 
-def _listed(equations: Equations, rows: np.ndarray) -> str:
+def _listed(equations: Equations, rows: Int[np.ndarray, " some"]) -> str:
     labels = [equations.labels[row] for row in rows]
     return ", ".join(labels if len(labels) <= 8 else [*labels[:6], "...", labels[-1]])

@@ -33,7 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--claim", metavar="ID", help="hatch where this claim's hypothesis holds, and mark violations")
     add("--boundaries", action="store_const", const=True, help="find and draw the map's bifurcation curves")
     add("--until", metavar="TIME", type=float, help="where phase and series end (default: once settled)")
-    add("--model", metavar="FILE.py", help="your own model, for --boundaries and every kind but map")
+    add("--model", metavar="FILE", help="your model's .py or SBML file, for --boundaries and all but maps")
 
 
 def execute(arguments: argparse.Namespace) -> int:

@@ -1,28 +1,32 @@
 """The value of a parameter that gives a wanted R0."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+from jaxtyping import Float, Int
+from numpy.typing import ArrayLike
 
 from .._spec.parameter import Parameter, allowed_range, is_allowed
 
+Values = Float[np.ndarray, "params points"]
+PerPoint = Float[np.ndarray, " points"]
+Columns = Int[np.ndarray, " points"]
 # From a value's logarithm and the points it is tried at, the logarithm of R0 over its target.
-Miss = Callable[[Any, np.ndarray], np.ndarray]
+Miss = Callable[[PerPoint | float, Columns], PerPoint]
 
 
 def solve_for_r0(
-    r0: Callable[[np.ndarray], np.ndarray], values: np.ndarray, row: int, parameter: Parameter, target: Any
-) -> np.ndarray:
+    r0: Callable[[Values], PerPoint], values: Values, row: int, parameter: Parameter, target: ArrayLike
+) -> PerPoint:
     """The row's value that gives each target, or NaN."""
     target = np.broadcast_to(np.asarray(target, float), values.shape[1:])
 
-    def r0_with(value: Any, columns: np.ndarray) -> np.ndarray:
+    def r0_with(value: PerPoint | float, columns: Columns) -> PerPoint:
         trial = values[:, columns]
         trial[row] = value
         return r0(trial)
 
-    def miss(logarithm: Any, columns: np.ndarray) -> np.ndarray:
+    def miss(logarithm: PerPoint | float, columns: Columns) -> PerPoint:
         return np.log(r0_with(np.exp(logarithm), columns) / target[columns])
 
     answer = np.full(target.shape, np.nan)
@@ -37,7 +41,7 @@ def solve_for_r0(
     return np.where(is_allowed(parameter, answer), answer, np.nan)
 
 
-def _secant(miss: Miss, at: np.ndarray, old: np.ndarray) -> np.ndarray:
+def _secant(miss: Miss, at: Columns, old: PerPoint) -> PerPoint:
     """R0 is often a power of the parameter, and then one step in logarithms is exact."""
     answer, left = np.full(len(at), np.nan), np.arange(len(at))
     old_miss, new = miss(old, at), old - 0.1
@@ -56,7 +60,7 @@ def _secant(miss: Miss, at: np.ndarray, old: np.ndarray) -> np.ndarray:
     return answer
 
 
-def _bisection(miss: Miss, at: np.ndarray, ladder: np.ndarray) -> np.ndarray:
+def _bisection(miss: Miss, at: Columns, ladder: Float[np.ndarray, " rungs"]) -> PerPoint:
     """For an R0 that is flat in places, as when it is the larger of two strains'."""
     answer = np.full(len(at), np.nan)
     if len(ladder) < 2:

@@ -8,19 +8,20 @@ import os
 import pickle
 import platform
 import tempfile
+from collections.abc import Hashable
 from contextlib import suppress
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
 
 import jax
 from jax.experimental import serialize_executable
+from jax.stages import Compiled
 
 _MOST_BYTES = 2**29
 
 
-def file_for(key: tuple[Any, ...], source: str, device: Any) -> Path:
+def file_for(key: Hashable, source: str, device: jax.Device) -> Path:
     """Where the program named by `key`, and written in the file `source`, is kept."""
     root = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111 (never raises)
     folder = Path(os.environ.get("SWEEP_CACHE") or Path(root, "sweep"))
@@ -29,7 +30,7 @@ def file_for(key: tuple[Any, ...], source: str, device: Any) -> Path:
     return folder / f"{hashlib.sha256(text.encode()).hexdigest()[:32]}.kernel"
 
 
-def load(file: Path, device: Any) -> Any:
+def load(file: Path, device: jax.Device) -> Compiled | None:
     try:
         # Loading runs what the file holds, so trust only the user's own.
         if hasattr(os, "getuid") and file.stat().st_uid != os.getuid():
@@ -45,7 +46,7 @@ def load(file: Path, device: Any) -> Any:
         return None
 
 
-def save(file: Path, compiled: Any) -> None:
+def save(file: Path, compiled: Compiled) -> None:
     """A cache that cannot be written costs only time."""
     with suppress(OSError, ValueError, pickle.PicklingError, AttributeError, jax.errors.JaxRuntimeError):
         content = pickle.dumps(serialize_executable.serialize(compiled))

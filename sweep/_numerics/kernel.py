@@ -2,20 +2,25 @@
 
 import threading
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.stages import Compiled, Lowered
+from jaxtyping import Array, Int, PyTree, Shaped
 
 from . import executables
 from .lanewise import compiling_for
 
+Arrays: TypeAlias = PyTree[Shaped[Array, "..."]]
+Columns: TypeAlias = PyTree[Shaped[Array, "... batch"]]
+
+# JAX's annotation for these leaves out integers.
 _CPU_OPTIONS: dict[str, Any] = {
     # The first pass would drop our barriers; the second would fight our own workers for the cores.
     "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
@@ -24,21 +29,21 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_backend_optimization_level": 1,
 }
 _MOST_LOADED = 256
-_loaded: OrderedDict[tuple[Any, ...], Any] = OrderedDict()
-_locks: dict[tuple[Any, ...], threading.Lock] = {}
-_compiling: dict[tuple[Any, ...], Future[tuple[Compiled, str]]] = {}
+_loaded: OrderedDict[Hashable, Compiled] = OrderedDict()
+_locks: dict[Hashable, threading.Lock] = {}
+_compiling: dict[Hashable, Future[tuple[Compiled, str]]] = {}
 
 
 class AlreadyCompiled(Exception):
     """There is nothing to gain by compiling ahead."""
 
 
-def as_input(array: np.ndarray | np.generic) -> jax.Array:
+def as_input(array: Shaped[np.ndarray, "*shape"] | np.generic) -> Shaped[Array, "*shape"]:
     """A program takes NumPy's arrays as they are."""
     return cast(jax.Array, array)
 
 
-def default_device() -> Any:
+def default_device() -> jax.Device:
     return jax.local_devices()[0]
 
 
@@ -52,17 +57,17 @@ class Program:
         self,
         name: str,
         digest: str | None,
-        function: Callable[..., Any],
-        device: Any = None,
+        function: Callable[..., Arrays],
+        device: jax.Device | None = None,
     ) -> None:
         self._name, self._digest, self._function = name, digest, function
         self._device = device or default_device()
-        self._own: dict[Any, Any] = {}
+        self._own: dict[Hashable, Compiled] = {}
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: Arrays) -> Arrays:
         return jax.tree.map(np.asarray, self.launch(*arguments))
 
-    def launch(self, *arguments: Any) -> Any:
+    def launch(self, *arguments: Arrays) -> Arrays:
         """The results stay on the device."""
         shapes = tuple([(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(arguments)])
         with jax.enable_x64(True):
@@ -70,7 +75,7 @@ class Program:
                 self._own[shapes] = self._executable(self._key(arguments), arguments)
             return self._own[shapes](*arguments)
 
-    def compile_ahead(self, *arguments: Any) -> Any:
+    def compile_ahead(self, *arguments: Arrays) -> Arrays:
         """Start compiling in another thread, and return the shapes of the results."""
         shared = (key := self._key(arguments), self._device)
         with _locks.setdefault(shared, threading.Lock()):
@@ -81,14 +86,14 @@ class Program:
             pool.shutdown(wait=False)
         return lowered.out_info
 
-    def _key(self, arguments: Any) -> tuple[Any, ...]:
+    def _key(self, arguments: Arrays) -> Hashable:
         leaves, layout = jax.tree.flatten(arguments)
         return self._name, self._digest, tuple((leaf.shape, leaf.dtype.char) for leaf in leaves), str(layout)
 
-    def _file(self, key: tuple[Any, ...]) -> Path:
+    def _file(self, key: Hashable) -> Path:
         return executables.file_for(key, _source_of(self._function), self._device)
 
-    def lower(self, *arguments: Any, platform: str | None = None) -> Any:
+    def lower(self, *arguments: Arrays, platform: str | None = None) -> Lowered:
         sharding = jax.sharding.make_single_device_sharding(self._device)
         shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding), arguments)
         # Left to itself, a GPU multiplies float32 matrices with half their digits.
@@ -101,7 +106,7 @@ class Program:
             traced = jax.jit(lambda *inputs: self._function(*inputs), out_shardings=sharding).trace(*shapes)
             return traced.lower(lowering_platforms=(platform,)) if platform else traced.lower()
 
-    def _executable(self, key: tuple[Any, ...], arguments: Any) -> Any:
+    def _executable(self, key: Hashable, arguments: Arrays) -> Compiled:
         if self._digest is None:
             return self._compile(self.lower(*arguments))[0]
         shared = (key, self._device)
@@ -112,7 +117,7 @@ class Program:
             _locks.pop(_loaded.popitem(last=False)[0], None)
         return executable
 
-    def _load_or_compile(self, key: tuple[Any, ...], arguments: Any) -> Any:
+    def _load_or_compile(self, key: Hashable, arguments: Arrays) -> Compiled:
         file, started = self._file(key), _compiling.pop((key, self._device), None)
         if started or (executable := executables.load(file, self._device)) is None:
             executable, text = started.result() if started else self._compile(self.lower(*arguments))
@@ -136,8 +141,8 @@ class Kernel:
         self,
         name: str,
         digest: str | None,
-        function: Callable[..., Any],
-        device: Any = None,
+        function: Callable[..., Arrays],
+        device: jax.Device | None = None,
         capacity: int | None = None,
         tile: int | None = None,
     ) -> None:
@@ -147,7 +152,7 @@ class Kernel:
         self._tile = min(tile, self.capacity)
         self.program = Program(f"{name}/{self._tile}", digest, _tiled(function, self._tile), device)
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: Columns) -> Columns:
         leaves, layout = jax.tree.flatten(arguments)
         leaves = [np.asarray(leaf) for leaf in leaves]
         total, pieces = leaves[0].shape[-1], []
@@ -158,7 +163,7 @@ class Kernel:
             pieces.append(jax.tree.map(lambda x, count=count: x[..., :count], result))
         return jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), *pieces)
 
-    def _padded(self, columns: np.ndarray) -> np.ndarray:
+    def _padded(self, columns: Shaped[np.ndarray, "*rows count"]) -> Shaped[np.ndarray, "*rows capacity"]:
         count = columns.shape[-1]
         if count == self.capacity:
             return np.ascontiguousarray(columns)
@@ -170,18 +175,18 @@ class Kernel:
         return padded
 
 
-def _tiled(function: Callable[..., Any], tile: int) -> Callable[..., Any]:
-    def whole(count: Any, *arguments: Any) -> Any:
+def _tiled(function: Callable[..., Arrays], tile: int) -> Callable[..., Arrays]:
+    def whole(count: Int[Array, ""], *arguments: Columns) -> Columns:
         capacity = jax.tree.leaves(arguments)[0].shape[-1]
         if capacity == tile:
             return function(*arguments)
         traced_once = jax.jit(lambda *inputs: function(*inputs))
 
-        def one(at: Any) -> Any:
+        def one(at: Int[Array, ""]) -> Columns:
             cut = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, at * tile, tile, -1), arguments)
             return lax.optimization_barrier(traced_once(*lax.optimization_barrier(cut)))
 
-        def fill(at: Any, results: Any) -> Any:
+        def fill(at: Int[Array, ""], results: Columns) -> Columns:
             return jax.tree.map(
                 lambda x, y: lax.dynamic_update_slice_in_dim(x, y, at * tile, -1), results, one(at)
             )
@@ -195,7 +200,7 @@ def _tiled(function: Callable[..., Any], tile: int) -> Callable[..., Any]:
     return whole
 
 
-def _source_of(function: Any) -> str:
+def _source_of(function: object) -> str:
     while hasattr(function, "func"):
         function = function.func
     return getattr(getattr(function, "__code__", None), "co_filename", "")

@@ -39,6 +39,12 @@ class Claim:
             parameters that it fixes, such as `{"beta": p.gamma + p.mu}` for R0 = 1.
         description: The claim in words.
         source: Who makes it, if not the model's source.
+
+    Examples:
+        >>> import sweep
+        >>> claim = sweep.Claim("threshold", when=lambda p, found: found.r0 < 1, then="dfe_globally_stable")
+        >>> claim.name, claim.iff
+        ('threshold', False)
     """
 
     name: str
@@ -69,7 +75,20 @@ def conclusion_of(claim: Claim) -> Predicate:
 
 
 def for_all_states(holds: Callable[[Record, Record], ArrayLike]) -> Predicate:
-    """A hypothesis or conclusion that is true where `holds(y, p)` is true all over the domain's interior."""
+    """A hypothesis or conclusion that is true where `holds(y, p)` is true all over the domain's interior.
+
+    Args:
+        holds: A JAX function `(y, p)` of one state. It is tried at a sample of the domain.
+
+    Returns:
+        A function `(p, found)`, for a `sweep.Claim`'s `when` or `then`.
+
+    Examples:
+        >>> import sweep
+        >>> shrinks = sweep.for_all_states(lambda y, p: p.beta * y.s < p.gamma)
+        >>> sweep.Claim("lyapunov", when=shrinks, then="dfe_globally_stable").when is shrinks
+        True
+    """
 
     def predicate(p: Record, found: "Found") -> Truth:
         return found._all_of(jax.vmap(lambda y: holds(y, p))(found._states))

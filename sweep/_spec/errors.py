@@ -11,7 +11,16 @@ Given = TypeVar("Given")
 
 
 class InputError(ValueError):
-    """Something the user gave is wrong. The message says what, and how to mend it."""
+    """Something the user gave is wrong. The message says what, and how to mend it.
+
+    Examples:
+        >>> import sweep
+        >>> try:
+        ...     sweep.Experiment("white_comiskey", parameters={"mu": -1})
+        ... except sweep.InputError as error:
+        ...     print(error)
+        Parameter 'mu' cannot be -1: it must be positive.
+    """
 
 
 def suggestion(name: object, valid: Iterable[str]) -> str:

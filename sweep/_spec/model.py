@@ -6,7 +6,7 @@ from types import ModuleType
 from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from .blame import require_arguments
@@ -19,7 +19,7 @@ from .record import Record
 
 # A value for each state, by name or in order.
 PerState: TypeAlias = Mapping[str, ArrayLike] | Sequence[ArrayLike] | ArrayLike
-Rates: TypeAlias = Callable[[ArrayLike, Record, Record], PerState]
+Rates: TypeAlias = Callable[[Array, Record, Record], PerState]
 
 _FUNCTIONS = {
     "rhs": "t, y, p",

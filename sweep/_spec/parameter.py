@@ -28,6 +28,14 @@ class Parameter:
         allowed: `"positive"`, `"nonnegative"`, `"fraction"` or `(lowest, highest)`. Others are refused.
         typical: `(lowest, highest)`, where `sweep.check` samples: log-uniformly if both are positive.
             Without it, from a tenth of the default to ten times.
+
+    Examples:
+        >>> import sweep
+        >>> sweep.Parameter(0.5, "contact rate", label="$b$", allowed="positive").default
+        0.5
+        >>> sweep.Parameter(1.5, "vaccine efficacy", allowed="fraction")
+        Traceback (most recent call last):
+        sweep._spec.errors.InputError: The default cannot be 1.5: it must be between 0 and 1.
     """
 
     # Given as any `ArrayLike`, and kept as a float or an array.

@@ -1,7 +1,6 @@
 """The `[solver]` table."""
 
 from dataclasses import dataclass, fields
-from typing import Any
 
 from .errors import InputError, as_count, as_number, as_table, require_known
 
@@ -25,7 +24,7 @@ class Solver:
         return self.method if self.method in IMPLICIT else ROSENBROCK
 
 
-def as_solver(settings: Any) -> Solver:
+def as_solver(settings: object) -> Solver:
     table = as_table(
         "[solver]", {} if settings is None else settings, [field.name for field in fields(Solver)]
     )

@@ -5,7 +5,6 @@ import os
 import shlex
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,7 +22,7 @@ from .evaluation import Judge
 from .evidence import Evidence, Instrument
 from .falsification import hunt
 from .region import POOL, Region
-from .report import Verdict
+from .report import Checked, Refutation, Verdict
 from .trial import Trial
 
 Subject = Model | Experiment | str | os.PathLike[str]
@@ -38,7 +37,7 @@ _FEW = 8
 
 def check(
     model: Subject, *, claim: str | Sequence[str] | None = None, at: Mapping[str, ArrayLike] | None = None
-) -> list[dict[str, Any]]:
+) -> list[Checked]:
     """Look for counterexamples to a model's claims.
 
     Args:
@@ -49,6 +48,12 @@ def check(
     Returns:
         A dict per claim, as `sweep check --json` prints: `claim`, `verdict`, `tested`, `coverage` and
         `counterexample`. A verdict of `supported` is evidence, never a proof.
+
+    Examples:
+        >>> import sweep
+        >>> (result,) = sweep.check("white_comiskey", claim="sec-2.3", at={"beta1": 0.4})
+        >>> result["verdict"], result["counterexample"]["found"]
+        ('refuted', {'n_endemic': 2})
     """
     return [verdict.as_dict() for verdict in Checker(model, claim, at)]
 
@@ -104,7 +109,7 @@ class Checker:
             hunt(trial, self._region, pool, screen)
         return trial, pool
 
-    def _describe(self, claim: Claim, example: Counterexample) -> dict[str, object]:
+    def _describe(self, claim: Claim, example: Counterexample) -> Refutation:
         swept = dict(zip(self._study.equations.names, example.values.tolist(), strict=True))
         fixed = {name: np.asarray(value).tolist() for name, value in self._study.plan.fixed.items()}
         replay = None

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TypedDict
 
 from ..._spec.claim import Claim
 
@@ -12,6 +12,22 @@ _MEANINGS = {
     "unmet": "no point was found that meets the hypothesis",
     "inconclusive": "no point was decided, or a candidate could be neither confirmed nor dismissed",
 }
+
+
+class Refutation(TypedDict):
+    parameters: dict[str, object]
+    found: dict[str, object]
+    state: dict[str, float] | None
+    converse: bool
+    replay: str | None
+
+
+class Checked(TypedDict):
+    claim: str
+    verdict: str
+    tested: int
+    coverage: float | None
+    counterexample: Refutation | None
 
 
 @dataclass(frozen=True)
@@ -25,11 +41,16 @@ class Verdict:
     # hypothesis; and of those where the claim says something, those where it is wrong.
     coverage: float | None
     failing: float | None
-    counterexample: dict[str, Any] | None
+    counterexample: Refutation | None
 
-    def as_dict(self) -> dict[str, Any]:
-        rest = {key: getattr(self, key) for key in ("verdict", "tested", "coverage", "counterexample")}
-        return {"claim": self.claim.name} | rest
+    def as_dict(self) -> Checked:
+        return Checked(
+            claim=self.claim.name,
+            verdict=self.verdict,
+            tested=self.tested,
+            coverage=self.coverage,
+            counterexample=self.counterexample,
+        )
 
 
 def as_text(verdicts: Sequence[Verdict]) -> str:
@@ -83,7 +104,7 @@ def _table(verdicts: Sequence[Verdict]) -> str:
     )
 
 
-def _refutation(claim: Claim, example: Mapping[str, Any]) -> str:
+def _refutation(claim: Claim, example: Refutation) -> str:
     how = "the conclusion holds without the hypothesis" if example["converse"] else "the conclusion fails"
     details = {
         "at": listing(example["parameters"]),
