@@ -48,9 +48,8 @@ class Structure:
     smooth_faces: bool
     # Whether the disease-free states form a line, as with no births.
     line: bool
-    # Linear rates leave one DFE, and one state of the uninfected for each of the infected.
+    # Linear rates leave one DFE.
     linear_without_infected: bool
-    linear_given_infected: bool
 
     @cached_property
     def kept(self) -> Int[np.ndarray, " kept"]:
@@ -113,7 +112,6 @@ def find_structure(trials: Trials, scale: Float[np.ndarray, " n"]) -> Structure:
         all(trials.has_jacobian(face | ~logged) for face in faces),
         line,
         trials.is_linear(~infected & active, ~infected, trials.with_only(~infected)),
-        trials.is_linear(~infected & active, ~infected, trials.states),
     )
 
 
