@@ -1,5 +1,9 @@
-"""The verdicts in results/claims.md against the expected ones, and its counterexamples against SciPy."""
+"""Fresh verdicts against results/claims.md and the expected ones, and counterexamples against SciPy.
 
+With SWEEP_ALL_CLAIMS=1 every claim is checked afresh, which takes as long as rebuilding that page.
+"""
+
+import os
 import re
 from itertools import combinations
 from pathlib import Path
@@ -27,6 +31,11 @@ FALSE = {
     "information_treatment": "eq-3.6 case-I3 case-II-printed case-II6 eq-3.9 lemma-3.1",
 }
 VACUOUS = {"heroin_education": "thm-4.2.2 thm-4.2.3", "education_light_hard": "lemma-4.3 thm-4.5"}
+# Between them: each verdict, an `iff`, a claim over all states and one about cycles.
+AFRESH = {
+    "white_comiskey": "sec-2.3 ours-backward ours-dfe",
+    "heroin_education": "thm-3.1b thm-3.2a lemma-4.1 thm-4.1 thm-4.2.2",
+}
 # Per contraction lemma, the reduced system's variables, and which rows of P hold 1 / users.
 LEMMAS = {
     ("heroin_education", "lemma-4.1"): (("s_ne", "s_e", "m", "i"), [1, 1, 1, 1, 1, 1]),
@@ -118,9 +127,29 @@ def assert_is_counterexample(model, name, p, state):
     assert applies != holds and (applies or claim.iff)
 
 
-@pytest.mark.parametrize("model", FORMS)
+def rows(model):
+    """Each claim on the page, with its verdict and whether that came from the wide ranges."""
+    return re.findall(r"^\| `(.+?)` \| .+? \| (\w+)( \(wide\))?", section(model), re.M)
+
+
+@pytest.mark.parametrize("model", FORMS if os.environ.get("SWEEP_ALL_CLAIMS") else AFRESH)
 def test_the_published_verdicts(model):
-    assert dict(re.findall(r"^\| `(.+?)` \| .+? \| (\w+)", section(model), re.M)) == expected(model)
+    page = {claim: verdict for claim, verdict, _ in rows(model)}
+    claims = list(page) if os.environ.get("SWEEP_ALL_CLAIMS") else AFRESH[model].split()
+    wide = [claim for claim, _, is_wide in rows(model) if is_wide and claim in claims]
+    results = sweep.check(model, claim=[claim for claim in claims if claim not in wide])
+    results += sweep.check(f"{model}_wide", claim=wide) if wide else []
+    assert {result["claim"]: result["verdict"] for result in results} == {
+        claim: page[claim] for claim in claims
+    }
+    for result in results:
+        if example := result["counterexample"]:
+            assert_is_counterexample(model, result["claim"], example["parameters"], example["state"])
+
+
+@pytest.mark.parametrize("model", FORMS)
+def test_the_page_has_the_expected_verdict_on_every_claim(model):
+    assert {claim: verdict for claim, verdict, _ in rows(model)} == expected(model)
 
 
 @pytest.mark.parametrize(
@@ -128,12 +157,3 @@ def test_the_published_verdicts(model):
 )
 def test_the_published_counterexamples(model, claim):
     assert_is_counterexample(model, claim, *published(model, claim))
-
-
-def test_the_checker_still_reaches_them():
-    model, claims = "heroin_education", ["thm-3.1b", "thm-3.2a", "lemma-4.1", "thm-4.1", "thm-4.2.2"]
-    results = sweep.check(model, claim=claims)
-    assert [result["verdict"] for result in results] == [expected(model)[claim] for claim in claims]
-    for result in results:
-        if example := result["counterexample"]:
-            assert_is_counterexample(model, result["claim"], example["parameters"], example["state"])
