@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test newest lint results bench
+.PHONY: demo test newest lint docs pictures results bench
 
 # A million pairs, to a store and a picture.
 demo: $(VENV)/.installed
@@ -21,6 +21,15 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+# The manual, as a site in build/site.
+docs: $(VENV)/.installed-docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs . build/site
+
+# The README's picture, and the tutorial's notebook and pictures.
+pictures: demo
+	cp map.png docs/pictures/demo.png
+	$(BIN)/python docs/redraw.py
 
 results: $(VENV)/.installed
 	$(BIN)/python experiments/results/figures.py

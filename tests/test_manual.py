@@ -1,16 +1,26 @@
-"""The code on the manual's pages for models, experiments and sensitivity runs, and does what they say."""
+"""The code on the manual's pages runs, and does what they say."""
 
+import json
 import re
+import runpy
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pytest
+import vaccination
 import xarray as xr
+from closed_forms import FORMS
 from pictures import assert_map_shows, heatmap, saved_figures
 
+import sweep
+from sweep._attractors.findings import REMEDIES
 from sweep._cli import main
+from sweep._spec.equations import Equations
 from sweep._spec.experiment import load_plan
 from sweep._spec.limits import LIMITS
+from sweep._spec.model import with_defaults
+from sweep._spec.solver import EXPLICIT, IMPLICIT, ROSENBROCK
 
 DOCS = Path(__file__).parents[1] / "docs"
 
@@ -29,14 +39,55 @@ def follow(page, folder, monkeypatch):
     return names
 
 
+def test_the_tutorial(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    redraw, figures = runpy.run_path(str(DOCS / "redraw.py")), saved_figures(monkeypatch)
+    page, notebook = (DOCS / "tutorial.md").read_text("utf-8"), DOCS / "tutorial.ipynb"
+    assert json.loads(notebook.read_text("utf-8")) == redraw["notebook"](), "Run `make pictures`."
+    names = redraw["execute"](notebook)
+    plt.close("all")
+    assert set(re.findall(r"\(pictures/(.+)\)", page)) == {file.name for file in tmp_path.glob("*.png")}
+
+    beta, phi = names["ds"].beta, names["ds"].phi
+    assert (names["ds"].regime == vaccination.regime(beta, phi)).all()
+    fold = names["threshold"].beta.item()
+    assert vaccination.prevalence(fold - 1e-4, 0.2) == 0 < vaccination.prevalence(fold + 1e-4, 0.2)
+    assert f"past the fold, to {vaccination.r0(fold, 0.2):.2f}." in page
+    assert names["report"].checked == 4
+    above, below = (vaccination.prevalence(beta * np.exp(step), phi) for step in (1e-7, -1e-7))
+    elasticity = np.log(above / below.where(below > 0)) / 2e-7
+    np.testing.assert_allclose(heatmap(figures[-1].axes[0]), elasticity.transpose("beta", "phi"), 1e-4)
+
+    # The same equations as in other tests, so that they are compiled once.
+    models = names["model"], sweep.load_model(vaccination.write_model(tmp_path))
+    assert len({Equations(model, with_defaults(model, None)).digest for model in models}) == 1
+
+
+@pytest.mark.parametrize("name", FORMS)
+def test_the_printed_equations(name):
+    form, section = FORMS[name], (DOCS / "models.md").read_text("utf-8").split(f"## {name}\n")[1]
+    p, y = form.sample(20), np.random.default_rng(0).dirichlet(np.ones(len(form.states)), 20).T
+    known = {"exp": np.exp, **p, **dict(zip(form.states, y, strict=True))}
+    for line in re.search(r"begin{aligned}\n(.*?)\\end", section, re.DOTALL)[1].splitlines():
+        left, right = re.sub(r"[\\{}]|_(?=\d)", "", line).split(" &= ")
+        known[left] = eval(re.sub(r"(?<=[\w)]) (?=[\w(])", "*", right), known)
+    np.testing.assert_allclose([known[f"{state}'"] for state in form.states], form.rhs(y, p), atol=1e-12)
+    np.testing.assert_allclose(known["R0"], form.r0(p), 1e-10)
+
+
+def test_every_reason_and_method_is_in_the_manual():
+    undecided, experiments = (
+        (DOCS / f"{page}.md").read_text("utf-8") for page in ("undecided", "experiments")
+    )
+    assert not [why for why, text in REMEDIES.items() if f"| {re.split('[:,]', text)[0]}" not in undecided]
+    assert all(f"`{method}`" in experiments for method in (*EXPLICIT, *IMPLICIT, ROSENBROCK))
+
+
 def test_your_own_model(tmp_path, monkeypatch):
     names = follow("own-model.md", tmp_path, monkeypatch)
     plane = xr.open_zarr("vaccination.zarr")
     assert_map_shows("vaccination.png", plane.regime)
-    backward = (0.02 + 0.2 * plane.phi) ** 2 < 1.01 * 0.2 * 0.8 * plane.phi
-    bistable = plane.sweep.mask("bistable")
-    assert bistable.any()
-    assert not (bistable & ~(backward & (plane.r0 < 1))).any()
+    assert (plane.regime == vaccination.regime(plane.beta, plane.phi)).all()
 
     mu, sigma, gamma = 1 / (75 * 365), 1 / 8, 1 / 5
     r0 = np.array([0.1, 1, 3]) * sigma / (sigma + mu) / (gamma + mu)

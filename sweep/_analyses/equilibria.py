@@ -36,7 +36,7 @@ def equilibria(
 
     Args:
         model: A model, or an experiment whose points to use.
-        parameters: For a model, values that differ from the defaults. `DataArray`s broadcast.
+        parameters: For a model, values that differ from the defaults. DataArrays broadcast.
 
     Returns:
         `equilibrium_state`, `equilibrium_prevalence`, `equilibrium_growth` (the leading eigenvalue's real

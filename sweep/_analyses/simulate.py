@@ -40,8 +40,8 @@ def simulate(
     Args:
         model: A `sweep.Model`, a built-in's name, a `.py` file or an SBML file. It may depend on `t`.
         times: When to report the states. No step passes over one of them.
-        parameters: Values that differ from the defaults. `DataArray`s broadcast.
-        start: Every state's value at time 0. `DataArray`s broadcast. An array-valued state `S` has the
+        parameters: Values that differ from the defaults. DataArrays broadcast.
+        start: Every state's value at time 0. DataArrays broadcast. An array-valued state `S` has the
             dimension `S_index`, here and in the result. An SBML model takes any that are left out from its
             file, and also returns its other species and the quantities that its rules and events set.
         solver: Any of `method`, `rtol`, `atol`, `max_steps` and `precision`.
