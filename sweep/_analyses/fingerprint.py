@@ -52,6 +52,8 @@ def _sample(equations: Equations, column: Float[Array, " input"]) -> dict[str, F
         functions["dfe"] = list(equations.given_dfe(values))
     if model.r0:
         functions["r0"] = [equations.given_r0(values)]
+    if model.period:
+        functions["the forcing"] = [*equations.forcing(parts, values)]
     return {
         name: jnp.concatenate([jnp.ravel(jnp.asarray(piece, column.dtype)) for piece in pieces])
         for name, pieces in functions.items()

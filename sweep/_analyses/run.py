@@ -105,8 +105,9 @@ class RegimeJob(StudyJob):
             if kept:
                 return dict(zip(_FLAGS, claims.from_kept(values, kept, self.study.shares), strict=True))
             claims.compile_if_spare()
-        classification = engine.classify(values, self.study.shares, final_state="final_state" in wanted)
-        arrays = _findings(classification)
+        periods = [name for name in ("period", "lyapunov") if name in wanted and name in self.plan.add]
+        classification = engine.classify(values, self.study.shares, "final_state" in wanted, bool(periods))
+        arrays = _findings(classification) | {name: getattr(classification, name) for name in periods}
         if "equilibrium_state" in wanted:
             arrays["equilibrium_state"] = _in_slots(classification.equilibria.state)
         if "equilibrium_growth" in wanted:

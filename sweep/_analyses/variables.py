@@ -40,6 +40,8 @@ ON_REQUEST = {
     "equilibrium_growth": _number("real part of the leading eigenvalue", "equilibrium"),
     "final_state": _number("state at the trajectory's attractor", "start", "state"),
     "cycle_range": _number("lowest and highest prevalence on the cycles", "bound"),
+    "period": _number("period of the trajectory's attractor", "start"),
+    "lyapunov": _number("largest Lyapunov exponent of the trajectory's attractor", "start"),
 }
 
 

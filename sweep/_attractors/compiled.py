@@ -24,6 +24,7 @@ from .findings import Cancelled
 Result = TypeVar("Result")
 Values = Float[np.ndarray, "params points"]
 _TRIAL_COLUMNS = 128
+_PHASES = np.arange(1, _TRIAL_COLUMNS + 1) * (5**0.5 - 1) / 2 % 1
 
 
 class Variant(NamedTuple):
@@ -57,13 +58,20 @@ class CompiledModel:
         def rates(state: jax.Array, params: jax.Array, t: jax.Array) -> tuple[jax.Array, jax.Array]:
             return whole.rates(t, state, params), whole.scales(params)
 
+        period = jax.vmap(lambda params: equations.period(tuple(params)), -1, -1)
+        self.periods = Kernel("periods", equations.digest, period, device)
+
         self._rates = Kernel("rates", equations.digest, rates, device, _TRIAL_COLUMNS)
 
     def rates(
-        self, state: Float[np.ndarray, "n points"], values: Values, t: np.ndarray | float = 0.0
+        self, state: Float[np.ndarray, "n points"], values: Values, t: np.ndarray | None = None
     ) -> np.ndarray:
-        """In shares of each state's scale."""
-        return self._rates(state, values, np.broadcast_to(t, state.shape[1:]))[0]
+        """In shares of each state's scale. Forcing is tried at many phases, since a term may be off at one."""
+        if t is None:
+            t = np.zeros(state.shape[1])
+            if self.equations.model.period is not None:
+                t = np.resize(_PHASES, len(t)) * self.periods(values)
+        return self._rates(state, values, t)[0]
 
     def few_scales(self, values: Values) -> Float[np.ndarray, "n points"]:
         return self._rates(np.ones((self.field.size, values.shape[1])), values, np.zeros(values.shape[1]))[1]

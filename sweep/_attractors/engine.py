@@ -6,12 +6,13 @@ column alone.
 
 import threading
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Bool, Complex, Float
 from numpy.typing import ArrayLike
 
 from .._equilibria.r0_axis import solve_for_r0
@@ -23,6 +24,10 @@ from .._system.system import System
 from .classify import as_starts, classify, compile_ahead, find_equilibria
 from .compiled import CompiledModel, Values, Variant
 from .findings import Classification, Equilibria, Reason, joined
+from .periodic import forced
+from .periodic.disease_free import R0_WITHIN
+from .periodic.return_map import ReturnMap
+from .periodic.unforced import periods_and_exponents
 from .points import Points
 from .trajectories import trajectories
 
@@ -39,7 +44,7 @@ class Engine:
         cancel: threading.Event | None = None,
     ) -> None:
         self.equations, self.solver, self.device = equations, solver or Solver(), device or default_device()
-        self._cancel = cancel
+        self._cancel, self.is_forced = cancel, equations.model.period is not None
         self.model = CompiledModel(equations, self.solver, self.device, cancel)
         self._jacobians: dict[str, Kernel] = {}
 
@@ -64,12 +69,16 @@ class Engine:
 
     def dfe(self, values: Values) -> States:
         """The one that R0 belongs to, with accumulators at zero."""
-        states = self._in_blocks(values, lambda points: _disease_free(points, 0)[:, 0])
+        states = self._in_blocks(
+            values, _on_map(forced.dfe) if self.is_forced else lambda points: _disease_free(points, 0)[:, 0]
+        )
         return np.where(np.isnan(states).all(axis=1, keepdims=True), np.nan, np.nan_to_num(states)).T
 
     def r0(self, values: Values) -> Float[np.ndarray, " points"]:
         if self.equations.model.r0 is not None:
             return self._given_r0(values)
+        if self.is_forced:
+            return self._in_blocks(values, _on_map(forced.r0))
         return self._in_blocks(values, lambda points: _disease_free(points, 2))
 
     @cached_property
@@ -81,14 +90,20 @@ class Engine:
     def solve_for_r0(self, values: Values, name: str, target: ArrayLike) -> Values:
         solved, row = values.copy(), self.equations.names.index(name)
         with np.errstate(all="ignore"):
-            solved[row] = solve_for_r0(self.r0, values, row, self.equations.model.parameters[name], target)
+            parameter, within = self.equations.model.parameters[name], 5 * R0_WITHIN * self.is_forced
+            solved[row] = solve_for_r0(self.r0, values, row, parameter, target, within)
         return solved
 
     def equilibria(self, values: Values) -> Equilibria:
+        if self.is_forced:
+            return self.classify(values, np.zeros((len(self.equations.labels), 0))).equilibria
         return self._in_blocks(values, find_equilibria)
 
     def eigenvalues(self, values: Values, equilibria: Equilibria) -> Complex[np.ndarray, "points slots kept"]:
-        """The leading one first. NaN where there is no Jacobian, and one for each accumulator."""
+        """The leading one first. NaN where there is no Jacobian, and one for each accumulator.
+
+        With forcing they are the Floquet exponents.
+        """
         present = np.isfinite(equilibria.prevalence)
         present[:, 0] &= self.smooth
         point, slot = np.nonzero(present)
@@ -96,6 +111,12 @@ class Engine:
         size = len(state) - len(self.equations.simplices)
         result = np.full((*present.shape, size), np.nan, complex)
         for variant, at in self.model.variants(values[:, point]):
+            if self.is_forced:
+                step = ReturnMap(self.model, variant)
+                with np.errstate(all="ignore"):
+                    exponents = forced.floquet_exponents(step, values[:, point[at]], state[:, at].T)
+                result[point[at], slot[at], : step.size] = exponents
+                continue
             jacobian = np.moveaxis(self._jacobian(variant)(state[:, at], values[:, point[at]]), -1, 0)
             finite = np.isfinite(jacobian).all(axis=(1, 2))
             found = np.linalg.eigvals(np.where(finite[:, None, None], jacobian, 0)).astype(complex)
@@ -108,16 +129,26 @@ class Engine:
         return self.eigenvalues(values, equilibria)[..., 0].real
 
     def classify(
-        self, values: Values, shares: Float[np.ndarray, "n starts"], final_state: bool = False
+        self,
+        values: Values,
+        shares: Float[np.ndarray, "n starts"],
+        final_state: bool = False,
+        periods: bool = False,
     ) -> Classification:
+        """`periods` asks for each start's period and largest Lyapunov exponent."""
+        final_state |= periods
         starts = {}
 
         def block(points: Points) -> Classification:
             if (key := id(points.variant)) not in starts:
                 starts[key] = as_starts(points.variant, shares, final_state)
+            if self.is_forced:
+                step, states = ReturnMap(self.model, points.variant), np.asarray(starts[key].state)
+                return forced.classify(step, points.values, states[: shares.shape[1]], final_state)
             if self.model.is_first_time(f"classify/{points.structure.key}/{len(starts[key].state)}"):
                 compile_ahead(points, starts[key])
-            return classify(points, starts[key], shares.shape[1], final_state)
+            found = classify(points, starts[key], shares.shape[1], final_state)
+            return self._with_periods(points, np.asarray(starts[key].state) > 0, found) if periods else found
 
         missing = np.isnan(values).any(axis=0)
         if not missing.any():
@@ -140,6 +171,22 @@ class Engine:
         scale = self.scales(values)
         with np.errstate(all="ignore"):
             return trajectories(self.model, values, states / scale, times) * scale.T[:, None]
+
+    def _with_periods(
+        self, points: Points, present: Bool[np.ndarray, "starts n"], found: Classification
+    ) -> Classification:
+        assert found.final_state is not None
+        period, exponent = np.full((2, *found.outcome.shape), np.nan)
+        point, start = at = np.nonzero(np.isfinite(found.final_state).any(axis=2))
+        values, step = points.values[:, point], ReturnMap(self.model, points.variant)
+        shares = np.nan_to_num(found.final_state[at]) / self.scales(values).T
+        jacobian = np.moveaxis(self._jacobian(points.variant)(shares.T, values), -1, 0)
+        period[at], exponent[at] = periods_and_exponents(
+            step, values, shares, present[start], found.outcome[at], jacobian
+        )
+        unknown = found.outcome >= Outcome.undecided
+        period[unknown] = exponent[unknown] = np.nan
+        return replace(found, period=period, lyapunov=exponent)
 
     def _jacobian(self, variant: Variant) -> Kernel:
         if (key := variant.equations.structure.key) not in self._jacobians:
@@ -176,6 +223,10 @@ class Engine:
                     self.equations, self.solver, self.device, self._cancel, model.halvings + 1
                 )
         return pieces
+
+
+def _on_map(compute: Callable[[ReturnMap, Values], Result]) -> Callable[[Points], Result]:
+    return lambda points: compute(ReturnMap(points.model, points.variant), points.values)
 
 
 def _disease_free(points: Points, part: int) -> np.ndarray:

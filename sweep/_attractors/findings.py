@@ -89,6 +89,9 @@ class Classification:
     outcome_reason: UInt8[np.ndarray, "points starts"]  # `Reason`
     final_prevalence: Float[np.ndarray, "points starts"]
     final_state: Float[np.ndarray, "points starts n"] | None  # on request
+    # Of each start's attractor, on request.
+    period: Float[np.ndarray, "points starts"] | None = None
+    lyapunov: Float[np.ndarray, "points starts"] | None = None
 
 
 def joined(pieces: list[Finding], order: Int[np.ndarray, " points"] | None = None) -> Finding:

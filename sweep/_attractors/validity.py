@@ -10,6 +10,7 @@ from .._spec.starts import onto_domain
 from .._system.system import System
 from .compiled import Values
 from .engine import Engine, States
+from .periodic.declared import require_periodic
 
 _TRIALS = 64
 # Of the sum of the rates' sizes. Rounding leaves about 1e-16.
@@ -18,23 +19,25 @@ _IMBALANCE = 1e-9
 
 def require_mappable(engine: Engine, values: Values) -> None:
     equations = engine.equations
-    if equations.uses_time:
+    if equations.uses_time and not engine.is_forced:
         raise refuse(
             equations.model.rhs,
             "The model depends on t, so it has no equilibria and no regimes to map. "
-            "Use sweep.simulate for it, or replace the forcing by its mean.",
+            "If the forcing repeats, give sweep.Model(period=...). Otherwise use sweep.simulate.",
         )
     values, uniform = _trials(equations, values)
     with np.errstate(all="ignore"):
         scale = engine.model.few_scales(values)
         _require_positive_scales(equations, scale)
+        if engine.is_forced:
+            require_periodic(engine.model, values, onto_domain(equations, uniform, uniform))
         rates = engine.model.rates(onto_domain(equations, uniform, uniform), values)
         rate_scale = np.nan_to_num(abs(rates).max(axis=0))
         _require_conserved(equations, rates, rate_scale)
         _require_no_hidden_total(equations, rates * scale, scale)
         healthy = onto_domain(equations, uniform, uniform * ~equations.infected[:, None])
         _require_invariant_face(equations, engine.model.rates(healthy * ~equations.infected[:, None], values))
-        if equations.model.dfe is not None:
+        if equations.model.dfe is not None and not engine.is_forced:
             dfe = engine.given_dfe(values)
             _require_at_rest(
                 equations, abs(engine.model.rates(dfe, values)) > 1e-7 * rate_scale * (1 + abs(dfe))

@@ -16,9 +16,9 @@ Miss = Callable[[PerPoint | float, Columns], PerPoint]
 
 
 def solve_for_r0(
-    r0: Callable[[Values], PerPoint], values: Values, row: int, parameter: Parameter, target: ArrayLike
+    r0: Callable[[Values], PerPoint], values: Values, row: int, parameter: Parameter, target: ArrayLike, within: float = 0.0
 ) -> PerPoint:
-    """The row's value that gives each target, or NaN."""
+    """The row's value that gives each target, or NaN. `within` is the relative error of `r0` itself."""
     target = np.broadcast_to(np.asarray(target, float), values.shape[1:])
 
     def r0_with(value: PerPoint | float, columns: Columns) -> PerPoint:
@@ -27,7 +27,8 @@ def solve_for_r0(
         return r0(trial)
 
     def miss(logarithm: PerPoint | float, columns: Columns) -> PerPoint:
-        return np.log(r0_with(np.exp(logarithm), columns) / target[columns])
+        apart = np.log(r0_with(np.exp(logarithm), columns) / target[columns])
+        return np.where(abs(apart) < within, 0, apart)
 
     answer = np.full(target.shape, np.nan)
     none = np.flatnonzero(target == 0)

@@ -68,9 +68,9 @@ class Equations:
     def rates(self, t: ArrayLike, parts: Parts, values: Parts) -> Parts:
         return self._per_state(self.model.rhs, (t, self.y(parts), self.p(values)), list(self.shapes), True)
 
-    def new_infections(self, parts: Parts, values: Parts) -> Parts:
+    def new_infections(self, parts: Parts, values: Parts, t: ArrayLike = 0.0) -> Parts:
         assert self.model.new_infections is not None
-        arguments = (0.0, self.y(parts), self.p(values))
+        arguments = (t, self.y(parts), self.p(values))
         return self._per_state(self.model.new_infections, arguments, self.model.infected, False)
 
     def given_dfe(self, values: Parts) -> Parts:
@@ -94,6 +94,16 @@ class Equations:
         with blaming(self.model.jumps):
             times = jax.tree.leaves(self.model.jumps(self.p(values)))
             return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(jnp.asarray(time, float)) for time in times)])
+
+    def period(self, values: Parts) -> Scalar:
+        period = self.model.period
+        return (one_value(period, self.p(values)) if callable(period) else jnp.asarray(period)).astype(float)
+
+    def forcing(self, parts: Parts, values: Parts) -> list[Array]:
+        """What a forced model's functions at time 0 do not show."""
+        period = self.period(values)
+        times = [phase * period for phase in (0.13, 0.37, 0.62, 0.89)]
+        return [period, self.jumps(values), *(rate for t in times for rate in self.rates(t, parts, values))]
 
     def scales(self, values: Parts) -> Parts:
         """Each state's total or highest start."""
@@ -205,6 +215,8 @@ class Equations:
             model.dfe and self.given_dfe(values),
             model.r0 and self.given_r0(values),
             model.jumps and self.jumps(values),
+            model.period and self.period(values),
+            model.period and model.new_infections and self.new_infections(parts, values, t),
         ]
 
     def _inspect(self) -> None:
@@ -216,6 +228,7 @@ class Equations:
         require_indices_within(traced.jaxpr)
         jaxpr = traced.jaxpr.jaxpr
         self.uses_time = bool(dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1][0])
+        self.uses_time |= self.model.period is not None
         program = traced.lower(lowering_platforms=("cpu",)).as_text()
         self.has_float32 = "f32>" in program
         layout = (self.labels, self.infected.tolist(), self.names, [rows.tolist() for rows in self.simplices])

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from .blame import require_arguments
 from .claim import Claim
 from .domain import Box, OfParameters, Simplex, Value, as_domain
-from .errors import InputError, as_count, as_names, as_table, require_known
+from .errors import InputError, as_count, as_names, as_number, as_table, require_known
 from .limits import require_within
 from .parameter import Parameter, as_value, require_allowed
 from .record import Record
@@ -47,6 +47,7 @@ class Model:
         r0: `lambda p:` in place of `new_infections`.
         prevalence: `lambda y, p:` in place of the sum of the infected states.
         jumps: `lambda p:` giving the times at which the equations jump, so that no step crosses one.
+        period: The period of the forcing, a number or `lambda p:`. The `jumps` then repeat with it.
         contact_rate: The bifurcation parameter's name.
         name, description, source: Shown by `sweep models` and on plots.
 
@@ -79,6 +80,7 @@ class Model:
     description: str = ""
     source: str = ""
     jumps: Callable[[Record], ArrayLike | Sequence[ArrayLike]] | None = None
+    period: float | OfParameters | None = None
 
     # These, and the methods below, are where a model read from an SBML file differs.
     needs_infected: ClassVar[bool] = True
@@ -101,6 +103,10 @@ class Model:
         require_known("state in infected:", self.infected, self.states)
         if self.contact_rate is not None:
             require_known("parameter in contact_rate:", [self.contact_rate], scalar_names(self))
+        if callable(self.period):
+            require_arguments(self.period, "period", "p")
+        elif self.period is not None and not as_number("period", self.period) > 0:
+            raise InputError(f"period must be positive, not {self.period!r}. With no forcing, leave it out.")
         for role, arguments in _FUNCTIONS.items():
             function = getattr(self, role)
             if callable(function):

@@ -99,6 +99,8 @@ def changed_since(attributes: Mapping[str, str], equations: Equations) -> list[s
             "dfe": model.dfe and equations.given_dfe(params),
             "r0": model.r0 and [equations.given_r0(params)],
         }
+        if model.period or "the forcing" in then:
+            pieces["the forcing"] = equations.forcing(parts, params) if model.period else None
         return {name: _joined(values or [np.zeros(0)]) for name, values in pieces.items()}
 
     # The eight points that the store's format fixes.
