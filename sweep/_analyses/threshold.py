@@ -5,7 +5,7 @@ import xarray as xr
 from jaxtyping import Bool, Float
 
 from .._spec.errors import InputError, require_known
-from .._spec.model import has_r0
+from .._spec.model import has_r0, require_unforced
 from .rebuilt import ModelLike, Rebuilt
 from .stored import blocks, free_axes, is_log
 
@@ -22,6 +22,7 @@ OnLines = Float[np.ndarray, "line point"]
 def eradication_threshold(dataset: xr.Dataset, along: str | None, model: ModelLike) -> xr.Dataset:
     rebuilt = Rebuilt(dataset, model)
     along = choose_axis(rebuilt, along)
+    require_unforced(rebuilt.model, "The eradication threshold", "Read it from `regime`, on a finer grid.")
     others = [name for name in rebuilt.varied if name in dataset.dims and name != along]
     sizes = {name: dataset.sizes[name] for name in (*others, along)}
     solved = rebuilt.via if along == "r0" and rebuilt.via else along

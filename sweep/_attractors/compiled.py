@@ -66,7 +66,7 @@ class CompiledModel:
     def rates(
         self, state: Float[np.ndarray, "n points"], values: Values, t: np.ndarray | None = None
     ) -> np.ndarray:
-        """In shares of each state's scale. Forcing is tried at many phases, since a term may be off at one."""
+        """In shares of each state's scale. Forcing is tried at many phases, as a term may be off at one."""
         if t is None:
             t = np.zeros(state.shape[1])
             if self.equations.model.period is not None:

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool
 from .equations import Equations
 from .errors import InputError, require_known, suggestion
 from .labels import Regime
-from .model import has_r0
+from .model import has_r0, require_unforced
 from .record import Record
 from .types import Count, Scalar, Truth
 
@@ -63,6 +63,8 @@ class Found:
             raise InputError(
                 f"found.{name} needs R0, but the model has none. Give it `new_infections` or `r0`."
             )
+        if name == "backward":
+            require_unforced(model, "found.backward", 'Ask for found.regime == "bistable" instead.')
         if name == "backward" and model.contact_rate is None:
             raise InputError(
                 'A backward bifurcation needs a parameter. Give the model `contact_rate="beta"`.'

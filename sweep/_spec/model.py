@@ -157,6 +157,11 @@ def require_infected(model: Model) -> None:
         )
 
 
+def require_unforced(model: Model, what: str, instead: str) -> None:
+    if model.period is not None:
+        raise InputError(f"{what} needs equilibria, and a model with a `period` has none. {instead}")
+
+
 def _as_states(states: object) -> tuple[str, ...] | dict[str, int | None]:
     if isinstance(states, set | frozenset):
         raise InputError("states is a set, which has no order. Write a tuple.")

@@ -156,7 +156,7 @@ def test_any_value_under_any_key_is_understood_or_refused_but_never_crashes(load
 @pytest.mark.parametrize("name", bundled_experiments())
 def test_bundled_experiments_load_and_describe_themselves(name):
     assert name not in builtin_names()
-    assert load_plan(name).model.name in builtin_names()
+    assert load_plan(name).model.name in [*builtin_names(), "seasonal_sir"]
     assert bundled_experiments()[name].read_text().startswith("# ")
 
 

@@ -20,7 +20,7 @@ from ..._equilibria.reproduction import r0_at
 from ..._numerics.kernel import Kernel
 from ..._spec.equations import Equations
 from ..._spec.experiment import Plan
-from ..._spec.model import has_r0
+from ..._spec.model import has_r0, require_unforced
 from ..._system.field import NEXT_TO_NONE
 from ..._system.system import System
 from ..point_arrays import label_counts, point_results
@@ -35,6 +35,8 @@ class ElasticityJob(StudyJob):
     OUTPUTS = ("r0", "prevalence")
 
     def __init__(self, plan: Plan, outputs: list[str]) -> None:
+        if set(outputs) & set(self.OUTPUTS):
+            require_unforced(plan.model, "An elasticity of R0 or prevalence", "Use the method sobol or prcc.")
         super().__init__(plan)
         self.outputs, self.pairs_per_point = outputs, plan.starts.count
         self.analysis = {"kind": "sensitivity", "method": "local", "of": outputs}

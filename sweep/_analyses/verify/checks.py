@@ -22,7 +22,7 @@ _WRONG_STARTS = 2
 
 
 def check_starts(point: Point) -> Iterator[Finding]:
-    """`outcome` and `final_prevalence`."""
+    """`outcome`, `final_prevalence` and `period`."""
     if not {"outcome", "final_prevalence"} & set(point.stored.data_vars):
         return
     wrong = 0
@@ -109,16 +109,18 @@ CHECKS: tuple[Callable[[Point], Iterator[Finding]], ...] = (
 )
 
 
-def _name(codes: type[Regime] | type[Outcome], code: float) -> Value:
+def name_of(codes: type[Regime] | type[Outcome], code: float) -> Value:
     return codes(int(code)).name if code in list(codes) else code
 
 
 def _stored_at_start(point: Point, start: int) -> dict[str, Value]:
     stored: dict[str, Value] = {}
     if (outcomes := point.per_start("outcome")).size:
-        stored["outcome"] = _name(Outcome, float(outcomes[start]))
+        stored["outcome"] = name_of(Outcome, float(outcomes[start]))
     if (levels := point.per_start("final_prevalence")).size:
         stored["final_prevalence"] = float(levels[start])
+    if (periods := point.per_start("period")).size and not np.isnan(periods[start]):
+        stored["period"] = float(periods[start])
     return stored
 
 
@@ -128,6 +130,8 @@ def _start_differences(point: Point, start: int, limit: LimitSet) -> list[tuple[
         differences.append(("outcome", stored["outcome"], limit.outcome.name))
     if isinstance(level := stored.get("final_prevalence"), float) and not _same_level(point, level, limit):
         differences.append(("final_prevalence", level, limit.prevalence))
+    if isinstance(period := stored.get("period"), float) and not math.isclose(period, limit.period, rel_tol=_ON_CYCLE):
+        differences.append(("period", period, limit.period))
     return differences
 
 
@@ -158,7 +162,7 @@ def _point_differences(point: Point, opinion: Opinion) -> list[tuple[str, Value,
     stored = {name: float(value) for name, value in point.stored.data_vars.items() if not value.ndim}
     attractors, differences = opinion.attractors, list[tuple[str, Value, Value]]()
     if stored["regime"] != opinion.regime:
-        differences.append(("regime", _name(Regime, stored["regime"]), opinion.regime.name))
+        differences.append(("regime", name_of(Regime, stored["regime"]), opinion.regime.name))
     if stored.get("n_endemic", opinion.n_endemic) != opinion.n_endemic:
         differences.append(("n_endemic", stored["n_endemic"], opinion.n_endemic))
     if not _fewest(opinion) <= stored.get("n_attractors", len(attractors)) <= len(attractors):

@@ -35,7 +35,8 @@ class Compiled:
         self.equations = equations
         rates = self._flattened(partial(equations.rates, 0.0))
         self._rates = jax.jit(rates)
-        self._linearise = jax.jit(jax.vmap(lambda y, p: (rates(y, p), jax.jacfwd(rates)(y, p)), (0, None)))
+        self._at, self._matrices = jax.jit(self._rates_at), jax.jit(self._matrices_at)
+        self._linearise = jax.jit(self._linearise_at_phases)
         prevalence = self._flattened(lambda parts, params: [equations.prevalence(parts, params)])
         self._prevalence = jax.jit(jax.vmap(lambda y, p: (prevalence(y, p)[0],), (0, None)))
         self._gains = jax.jit(jax.jacfwd(self._flattened(equations.new_infections)))
@@ -57,6 +58,21 @@ class Compiled:
             self.equations.simplices,
         )
 
+    def in_time(
+        self, params: Params
+    ) -> tuple[Callable[[float, State], State], Callable[[float, State], list[np.ndarray]]]:
+        """The rates, and those with the Jacobians of themselves and of the new infections."""
+        fixed = jnp.asarray(params)
+        return (
+            lambda t, state: np.asarray(self._at(float(t), state, fixed)),
+            lambda t, state: [np.asarray(x) for x in self._matrices(float(t), state, fixed)],
+        )
+
+    def forcing(self, params: Params) -> tuple[float, Float[np.ndarray, " jump"]]:
+        """The period and the jumps."""
+        values = tuple(jnp.asarray(params))
+        return float(self.equations.period(values)), np.asarray(self.equations.jumps(values))
+
     def gains(self, state: State, params: Params) -> Float[np.ndarray, "state state"]:
         """The Jacobian of the new infections."""
         return np.asarray(self._gains(state, params))
@@ -66,6 +82,22 @@ class Compiled:
 
     def given_r0(self, params: Params) -> float:
         return float(self.equations.given_r0(tuple(jnp.asarray(params))))
+
+    def _rates_at(self, t: Float[Array, ""], state: Vector, params: Vector) -> Vector:
+        return self._flattened(partial(self.equations.rates, t))(state, params)
+
+    def _matrices_at(self, t: Float[Array, ""], state: Vector, params: Vector) -> tuple[Array, ...]:
+        rates, gains = partial(self._rates_at, t), self._flattened(partial(self.equations.new_infections, t=t))
+        return rates(state, params), jax.jacfwd(rates)(state, params), jax.jacfwd(gains)(state, params)
+
+    def _linearise_at_phases(self, states: Float[Array, "sample state"], params: Vector) -> tuple[Array, ...]:
+        """With forcing, each state at a phase of its own, since a term may be off at one."""
+        period = self.equations.period(tuple(params)) if self.equations.model.period else 0.0
+
+        def one(t: Float[Array, ""], state: Vector) -> tuple[Array, ...]:
+            return self._rates_at(t, state, params), jax.jacfwd(self._rates_at, 1)(t, state, params)
+
+        return jax.vmap(one)((jnp.arange(len(states)) * 0.618034 + 0.04) % 1 * period, states)
 
     def _flattened(
         self, function: Callable[[Parts, Parts], Sequence[Array]]

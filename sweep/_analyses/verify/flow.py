@@ -57,6 +57,9 @@ class Flow:
         states[..., self.rows] = shares * self._scale
         return self.field.on_face(states, self.support)
 
+    def rates(self, time: float, state: State) -> State:
+        return self.field.rates(state)
+
     def velocity(self, time: float, logs: Logs) -> Logs:
         if min(logs.tolist()) < _DEEP:
             logs = _without_gaps(logs)
@@ -67,7 +70,7 @@ class Flow:
         state[self.rows] = shares * self._scale
         for rows in self.field.simplices:
             state[rows] /= (state[rows] / self.field.scale[rows]).sum()
-        velocity = (self.field.rates(state) / state)[self.rows]
+        velocity = (self.rates(time, state) / state)[self.rows]
         if capped:
             velocity[self._capped] /= 1 - shares[self._capped]
         return velocity

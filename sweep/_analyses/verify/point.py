@@ -46,7 +46,8 @@ class Point:
 
     def per_start(self, name: str) -> np.ndarray:
         """Empty if the store dropped the variable."""
-        return np.ravel(self.stored[name]) if name in self.stored.data_vars else np.zeros(0)
+        is_result = name in self.stored.data_vars and name not in self.parameters
+        return np.ravel(self.stored[name]) if is_result else np.zeros(0)
 
     def limit(self, start: int) -> LimitSet | None:
         if start not in self._limits:

@@ -1,4 +1,4 @@
-"""A forced model's periodic solutions, and where its starts and probes end. Tables are by point and column."""
+"""A forced model's periodic solutions, and where its starts and probes end, by point and column."""
 
 from typing import NamedTuple
 

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._numerics.lanewise import lanewise
 from ..._numerics.linalg import SMALL, Flag, Number, Vector
-from ..._numerics.loops import Count, Jobs, chosen, repeated, rows, solve_loop
+from ..._numerics.loops import Count, Jobs, as_table, chosen, repeated, rows, solve_loop
 from ..._numerics.stepping import Tolerance, attempt
 from ..._spec.solver import EXPLICIT
 from ..._system.coordinates import Coordinates, Point
@@ -24,7 +24,7 @@ from ..findings import Reason
 RECORDS, NUMBERS = 32, 7
 # The logarithm at which the largest of the vanished states is held.
 PINNED = -45.0
-_STEPS_IN_A_ROUND, _FEWEST_STEPS = 6, 12
+_STEPS_IN_A_ROUND, _FEWEST_STEPS = 8, 12
 # The rates are taken this far to one side of a jump, as a share of the period.
 _MARGIN = 1e-12
 # How near the section a step must land, as a share of how far below it the orbit has been.
@@ -94,6 +94,11 @@ def iterate(
     size = coordinates.size
     small = coordinates.field.size <= SMALL and (method in EXPLICIT or 2 * size < SMALL)
 
+    packed, unpacked = as_table(table)
+
+    def one_round(row: Float[Array, " columns"], lane: _Lane) -> tuple[_Lane, Flag, Float[Array, " columns"]]:
+        return _round(coordinates, method, tolerance, unpacked(row), lane)
+
     def start(jobs: Jobs) -> _Lane:
         point, tangent, span = rows((table.point, table.tangent, table.span), jobs)
         zero = 0 * span
@@ -105,7 +110,7 @@ def iterate(
     def advance(
         jobs: Jobs, lanes: _Lane
     ) -> tuple[_Lane, Bool[Array, " lanes"], Float[Array, "lanes columns"]]:
-        return lanewise(partial(_round, coordinates, method, tolerance), small)(rows(table, jobs), lanes)
+        return lanewise(one_round, small)(rows(packed, jobs), lanes)
 
     def place(jobs: Jobs, lanes: _Lane) -> tuple[Jobs, Int[Array, " lanes"]]:
         return jobs, lanes.slot

@@ -98,7 +98,7 @@ class ReturnMap:
         self.fine_rtol = max(self.rtol / 100, 1e-12)
         self.most_returns = max(solver.max_steps // _STEPS_PER_RETURN, RECORDS)
         on_cpu = model.device.platform == "cpu"
-        self._width = min(model.sizes.careful_lanes, 16) if on_cpu else model.sizes.careful_lanes // 16
+        self._width = min(model.sizes.careful_lanes, 8) if on_cpu else max(model.sizes.lanes // 16, 1)
         self.capacity = 64 * self._width if on_cpu else 2 * self._width
 
     def iterate(

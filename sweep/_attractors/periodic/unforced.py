@@ -8,7 +8,7 @@ from ..compiled import Values
 from .return_map import Counts, Numbers, Orbits, ReturnMap, States, is_absent
 from .settling import settle
 
-# The relative distance to an equilibrium that counts as rest, and the logarithm of a state too rare to matter.
+# The relative distance to an equilibrium that counts as rest, and the logarithm of a negligible state.
 _AT_REST, _RARE = 1e-4, -20.0
 
 

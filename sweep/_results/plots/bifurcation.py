@@ -17,7 +17,7 @@ from ..._analyses.threshold import choose_axis
 from ..._attractors.findings import Equilibria
 from ..._spec.errors import InputError
 from ..._spec.labels import is_decided
-from ..._spec.model import has_r0
+from ..._spec.model import has_r0, require_unforced
 from .canvas import Canvas
 from .colours import NAMED
 from .plane import use_scale
@@ -62,6 +62,7 @@ def draw_bifurcation(
     if against_r0 and not has_r0(rebuilt.model):
         raise InputError("The model has no R0. Draw against a parameter, or give it `new_infections`.")
     along = choose_axis(rebuilt, None if against_r0 else x)
+    require_unforced(rebuilt.model, "A bifurcation diagram", "Map `period` or `final_prevalence` instead.")
     held, axis = rebuilt.held(but=along), dataset[along]
 
     def values(places: np.ndarray) -> np.ndarray:

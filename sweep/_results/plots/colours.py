@@ -32,7 +32,7 @@ NO_VALUE = "#C8C8C8"
 
 _WORDS = {"dfe": "dies out (DFE)", "multi_endemic": "several endemic states"}
 _DASHES: tuple[Dashes, ...] = ("-", "--", ":", "-.")
-_SIGNED = ("elasticity_", "prcc_", "equilibrium_growth")
+_SIGNED = ("elasticity_", "prcc_", "equilibrium_growth", "lyapunov")
 
 
 @dataclass(frozen=True)
@@ -42,9 +42,15 @@ class Colouring:
     # For codes, which have a legend in place of a colour bar.
     names: dict[int, str] = field(default_factory=dict)
     bar: BarStyle = field(default_factory=BarStyle)
+    # Colours that stand apart from the scale, by their label.
+    apart: dict[str, str] = field(default_factory=dict)
 
     def explain(self, canvas: Canvas, values: np.ndarray, label: str) -> dict[str, Artist]:
         """Add the colour bar, if there is one, and give the legend's entries."""
+        if self.apart:
+            if not self.names:
+                canvas.colorbar(ScalarMappable(self.norm, self.cmap), label)
+            return {name: swatch(colour) for name, colour in self.apart.items()}
         if self.names:
             present = [name for code, name in self.names.items() if (values == code).any()]
             return {words(name): swatch(NAMED.get(name, NO_VALUE)) for name in present}

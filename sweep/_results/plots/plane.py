@@ -18,6 +18,7 @@ from .boundaries import Overlay, draw_boundaries, polylines
 from .canvas import Canvas
 from .colours import colouring
 from .facets import open_facets, spread
+from .periods import period_colouring
 from .regions import Line, nearest_points
 from .styles import LineStyle
 from .text import axis_label, symbol
@@ -82,6 +83,8 @@ def draw_planes(
     planes = [Plane(part.isel(picks), x, y) for part in facets.datasets]
     fields = np.stack([plane.field(name) for plane in planes])
     colours = colouring(dataset[name], fields)
+    if name == "period" and name not in varied_names(dataset):
+        fields, colours = period_colouring(fields)
     entries = colours.explain(canvas, fields, symbol(dataset, name))
     curves: dict[tuple[float, ...], xr.Dataset] = {}
     for ax, whole, plane, values in zip(facets.axes, facets.datasets, planes, fields, strict=True):

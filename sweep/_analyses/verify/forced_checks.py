@@ -1,0 +1,123 @@
+"""The comparisons made at each point of a forced model's map."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.optimize import brentq
+
+from ..._spec.labels import Outcome, Regime
+from .checks import check_basin, name_of
+from .point import Point
+from .report import Finding, Value
+from .stroboscope import Ending, Stroboscope
+
+# Each orbit takes seconds.
+_STARTS = 3
+_R0, _ON_CYCLE, _IN_CHAOS = 1e-5, 2e-2, 0.25
+Differences = list[tuple[str, Value, Value]]
+
+
+def check_forced(point: Point) -> Iterator[Finding]:
+    scope = Stroboscope(point.compiled, point.field, point.params, point.strict.deadline)
+    yield from _check_r0(point, scope)
+    if point.per_start("outcome").size:
+        yield from check_basin(point)
+    reached: list[Ending] = []
+    for start in point.chosen[:_STARTS]:
+        state = point.starts[start]
+        if (ending := scope.follow(state)) is None:
+            regime = name_of(Regime, float(point.stored["regime"]))
+            yield point.finding("regime", regime, None, "the trajectory did not settle", start)
+            break
+        chaos = "the trajectory was still chaotic, and may yet settle" if math.isinf(ending.period) else None
+        if differences := _start_differences(point, scope, start, ending):
+            edge = not chaos and scope.is_sensitive(state, ending, max(10 * point.solver.rtol, 1e-5))
+            yield point.finding(*differences[0], "the start is on the edge of a basin" if edge else chaos, start)
+        if (point.field.closure(state > 0) == point.field.kept).all() and (state < point.field.ceiling).all():
+            reached.append(ending)
+    for difference in _point_differences(point, reached):
+        doubted = _point_differences(point, [x for x in reached if math.isfinite(x.period)]).count(difference) == 0
+        yield point.finding(*difference, "a trajectory was still chaotic, and may yet settle" if doubted else None)
+
+
+def _same_level(stored: float, ending: Ending) -> bool:
+    return math.isclose(stored, ending.prevalence, rel_tol=_IN_CHAOS if math.isinf(ending.period) else _ON_CYCLE)
+
+
+def _start_differences(point: Point, scope: Stroboscope, start: int, ending: Ending) -> Differences:
+    names = ("outcome", "period", "final_prevalence", "lyapunov")
+    stored = {name: float(values[start]) for name in names if (values := point.per_start(name)).size}
+    exponent = stored.get("lyapunov", np.nan)
+    if math.isinf(ending.period):
+        same_exponent = exponent > 0
+    else:
+        # A start on a face feels only the exponents within it.
+        apart = abs(exponent - ending.lyapunov) > 0.03 * abs(exponent) + 1e-3 / scope.period
+        same_exponent = not (apart and (point.starts[start] > 0)[point.field.infected].all())
+    verdicts = {
+        "outcome": (stored.get("outcome") == ending.outcome, ending.outcome.name),
+        "period": (math.isclose(stored.get("period", 0), ending.period, rel_tol=1e-6), ending.period),
+        "final_prevalence": (_same_level(stored.get("final_prevalence", 0), ending), ending.prevalence),
+        "lyapunov": (same_exponent, ending.lyapunov),
+    }
+    return [
+        (name, name_of(Outcome, value) if name == "outcome" else value, verdicts[name][1])
+        for name, value in stored.items()
+        if not verdicts[name][0]
+    ]
+
+
+def _point_differences(point: Point, reached: list[Ending]) -> Differences:
+    """What the attractors that were reached rule out. There may be others."""
+    stored = {name: float(value) for name, value in point.stored.data_vars.items() if not value.ndim}
+    distinct: list[Ending] = []
+    for ending in reached:
+        if not any(ending.period == x.period and _same_level(x.prevalence, ending) for x in distinct):
+            distinct.append(ending)
+    outcomes, differences = [x.outcome for x in distinct], Differences()
+    persistent = [outcome for outcome in outcomes if outcome != Outcome.dfe]
+    if not distinct:
+        return []
+    if Outcome.dfe in outcomes:
+        allowed = [Regime.bistable] if persistent else [Regime.dfe, Regime.bistable]
+    else:
+        alone = Regime.endemic if persistent == [Outcome.endemic] else Regime.oscillatory
+        allowed = [*[alone] * (len(persistent) == 1), Regime.multi_endemic, Regime.bistable]
+    if stored["regime"] not in allowed:
+        differences.append(("regime", name_of(Regime, stored["regime"]), allowed[0].name))
+    for name, least in (("n_attractors", len(distinct)), ("n_endemic", outcomes.count(Outcome.endemic))):
+        if stored.get(name, least) < least:
+            differences.append((name, stored[name], least))
+    highest = max(distinct, key=lambda ending: ending.prevalence)
+    if "prevalence" in stored and not _same_level(level := stored["prevalence"], highest):
+        alone_there = stored["regime"] in (Regime.dfe, Regime.endemic, Regime.oscillatory)
+        differences += [("prevalence", level, highest.prevalence)] * (alone_there or level < highest.prevalence)
+    return differences
+
+
+def _check_r0(point: Point, scope: Stroboscope) -> Iterator[Finding]:
+    model, field = point.compiled.equations.model, point.field
+    if "r0" not in point.stored.variables or ("r0" in model.parameters and "r0" in point.parameters):
+        return
+    stored = float(point.stored["r0"])
+    if model.r0 is not None:
+        if not math.isclose(stored, given := point.compiled.given_r0(point.params), rel_tol=_R0):
+            yield point.finding("r0", stored, given, None)
+        return
+    guess = point.compiled.given_dfe(point.params) if model.dfe else 0.8 * field.scale
+    if (dfe := scope.disease_free(field.on_face(guess, ~field.infected))) is None:
+        yield point.finding("r0", stored, None, "no stable disease-free periodic solution was found")
+        return
+
+    def growth(logarithm: float) -> float:
+        return scope.growth(dfe, math.exp(logarithm))
+
+    centre = math.log(stored) if stored > 1e-12 else -27.0
+    if growth(centre + _R0) < 0 and (centre == -27 or growth(centre - _R0) > 0):
+        return
+    for low, high in ((centre - 0.1, centre + 0.1), (-2, 2), (-6, 6)):
+        if growth(low) > 0 > growth(high):
+            yield point.finding("r0", stored, math.exp(brentq(growth, low, high, xtol=1e-8)), None)
+            return
+    yield point.finding("r0", stored, None, "no R0 could be bracketed")
