@@ -1,17 +1,16 @@
 """The SIR model with births and a contact rate that follows the seasons. Time is in years."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike
+from jax import Array
 
 import sweep
-from sweep._spec.record import Record
 
 
-def infections(t: ArrayLike, y: Record, p: Record) -> dict[str, Array]:
+def infections(t: Array, y: sweep.Record, p: sweep.Record) -> dict[str, Array]:
     return {"I": p.beta * (1 + p.amplitude * jnp.cos(2 * jnp.pi * t)) * y.S * y.I}
 
 
-def rhs(t: ArrayLike, y: Record, p: Record) -> dict[str, Array]:
+def rhs(t: Array, y: sweep.Record, p: sweep.Record) -> dict[str, Array]:
     new = infections(t, y, p)["I"]
     return {"S": p.mu * (1 - y.S) - new, "I": new - (p.gamma + p.mu) * y.I, "R": p.gamma * y.I - p.mu * y.R}
 

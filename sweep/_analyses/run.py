@@ -143,7 +143,9 @@ def _findings(classification: Classification) -> Arrays:
         "outcome_reason": classification.outcome_reason,
         "final_prevalence": classification.final_prevalence,
         "n_endemic": np.where(
-            is_decided(classification.regime) & classification.equilibria.complete, endemic_count(classification.equilibria), np.nan
+            is_decided(classification.regime) & classification.equilibria.complete,
+            endemic_count(classification.equilibria),
+            np.nan,
         ),
         "n_attractors": classification.n_attractors,
         "cycle_range": classification.cycle_range,

@@ -16,7 +16,12 @@ Miss = Callable[[PerPoint | float, Columns], PerPoint]
 
 
 def solve_for_r0(
-    r0: Callable[[Values], PerPoint], values: Values, row: int, parameter: Parameter, target: ArrayLike, within: float = 0.0
+    r0: Callable[[Values], PerPoint],
+    values: Values,
+    row: int,
+    parameter: Parameter,
+    target: ArrayLike,
+    within: float = 0.0,
 ) -> PerPoint:
     """The row's value that gives each target, or NaN. `within` is the relative error of `r0` itself."""
     target = np.broadcast_to(np.asarray(target, float), values.shape[1:])

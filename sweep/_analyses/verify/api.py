@@ -14,6 +14,7 @@ from ..stored import open_store
 from .checks import CHECKS
 from .compiled import Compiled, changed_since, on_cpu_in_float64
 from .flow import quietly
+from .forced_checks import check_forced
 from .point import Point
 from .progress import with_progress
 from .report import Finding, Verification
@@ -64,13 +65,17 @@ def verify(
             picks, decided = choose(dataset, origin.varied, present, origin.equations.infected, count)
         if not picks:
             raise InputError("No point has a regime yet, so there is nothing to verify. See `sweep status`.")
-        names = [*PER_POINT, *PER_START, *origin.varied, origin.via]
+        names = [*PER_POINT, *PER_START, "period", "lyapunov", *origin.varied, origin.via]
         wanted = dataset[[name for name in dataset.data_vars if name in names]]
         starts, checked, findings = max(_FEWEST_STARTS, _TRAJECTORIES // len(picks)), 0, list[Finding]()
         for pick in with_progress(picks):
             with quietly():
                 point = Point(origin, compiled, wanted.isel(pick.index).load(), pick.starts, starts, seconds)
-                findings += [finding for check in CHECKS for finding in check(point)]
+                findings += [
+                    finding
+                    for check in ([check_forced] if origin.model.period else CHECKS)
+                    for finding in check(point)
+                ]
             checked += 1
             if time.monotonic() > deadline:
                 break
@@ -91,7 +96,7 @@ def _regime_map(given: xr.Dataset | str | os.PathLike[str]) -> xr.Dataset:
 
 
 def _require_checkable(origin: Origin) -> None:
-    if origin.equations.uses_time:
+    if origin.equations.uses_time and origin.model.period is None:
         raise InputError(
             "verify cannot check equations that depend on time. Compare with `sweep.simulate` instead."
         )

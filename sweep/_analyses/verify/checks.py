@@ -130,7 +130,9 @@ def _start_differences(point: Point, start: int, limit: LimitSet) -> list[tuple[
         differences.append(("outcome", stored["outcome"], limit.outcome.name))
     if isinstance(level := stored.get("final_prevalence"), float) and not _same_level(point, level, limit):
         differences.append(("final_prevalence", level, limit.prevalence))
-    if isinstance(period := stored.get("period"), float) and not math.isclose(period, limit.period, rel_tol=_ON_CYCLE):
+    if isinstance(period := stored.get("period"), float) and not math.isclose(
+        period, limit.period, rel_tol=_ON_CYCLE
+    ):
         differences.append(("period", period, limit.period))
     return differences
 

@@ -87,7 +87,10 @@ class Compiled:
         return self._flattened(partial(self.equations.rates, t))(state, params)
 
     def _matrices_at(self, t: Float[Array, ""], state: Vector, params: Vector) -> tuple[Array, ...]:
-        rates, gains = partial(self._rates_at, t), self._flattened(partial(self.equations.new_infections, t=t))
+        rates, gains = (
+            partial(self._rates_at, t),
+            self._flattened(partial(self.equations.new_infections, t=t)),
+        )
         return rates(state, params), jax.jacfwd(rates)(state, params), jax.jacfwd(gains)(state, params)
 
     def _linearise_at_phases(self, states: Float[Array, "sample state"], params: Vector) -> tuple[Array, ...]:

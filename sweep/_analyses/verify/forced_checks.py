@@ -33,16 +33,24 @@ def check_forced(point: Point) -> Iterator[Finding]:
         chaos = "the trajectory was still chaotic, and may yet settle" if math.isinf(ending.period) else None
         if differences := _start_differences(point, scope, start, ending):
             edge = not chaos and scope.is_sensitive(state, ending, max(10 * point.solver.rtol, 1e-5))
-            yield point.finding(*differences[0], "the start is on the edge of a basin" if edge else chaos, start)
+            yield point.finding(
+                *differences[0], "the start is on the edge of a basin" if edge else chaos, start
+            )
         if (point.field.closure(state > 0) == point.field.kept).all() and (state < point.field.ceiling).all():
             reached.append(ending)
     for difference in _point_differences(point, reached):
-        doubted = _point_differences(point, [x for x in reached if math.isfinite(x.period)]).count(difference) == 0
-        yield point.finding(*difference, "a trajectory was still chaotic, and may yet settle" if doubted else None)
+        doubted = (
+            _point_differences(point, [x for x in reached if math.isfinite(x.period)]).count(difference) == 0
+        )
+        yield point.finding(
+            *difference, "a trajectory was still chaotic, and may yet settle" if doubted else None
+        )
 
 
 def _same_level(stored: float, ending: Ending) -> bool:
-    return math.isclose(stored, ending.prevalence, rel_tol=_IN_CHAOS if math.isinf(ending.period) else _ON_CYCLE)
+    return math.isclose(
+        stored, ending.prevalence, rel_tol=_IN_CHAOS if math.isinf(ending.period) else _ON_CYCLE
+    )
 
 
 def _start_differences(point: Point, scope: Stroboscope, start: int, ending: Ending) -> Differences:
@@ -55,7 +63,7 @@ def _start_differences(point: Point, scope: Stroboscope, start: int, ending: End
         # A start on a face feels only the exponents within it.
         apart = abs(exponent - ending.lyapunov) > 0.03 * abs(exponent) + 1e-3 / scope.period
         same_exponent = not (apart and (point.starts[start] > 0)[point.field.infected].all())
-    verdicts = {
+    verdicts: dict[str, tuple[bool, Value]] = {
         "outcome": (stored.get("outcome") == ending.outcome, ending.outcome.name),
         "period": (math.isclose(stored.get("period", 0), ending.period, rel_tol=1e-6), ending.period),
         "final_prevalence": (_same_level(stored.get("final_prevalence", 0), ending), ending.prevalence),
@@ -92,7 +100,9 @@ def _point_differences(point: Point, reached: list[Ending]) -> Differences:
     highest = max(distinct, key=lambda ending: ending.prevalence)
     if "prevalence" in stored and not _same_level(level := stored["prevalence"], highest):
         alone_there = stored["regime"] in (Regime.dfe, Regime.endemic, Regime.oscillatory)
-        differences += [("prevalence", level, highest.prevalence)] * (alone_there or level < highest.prevalence)
+        differences += [("prevalence", level, highest.prevalence)] * (
+            alone_there or level < highest.prevalence
+        )
     return differences
 
 

@@ -69,7 +69,9 @@ class Stroboscope:
                 gone = _gone(np.array(path), _ENOUGH // 3)
                 free = gone[self.field.infected[flow.rows]].all()
                 level = 0.0 if free else float(np.mean(means[_ENOUGH // 3 :]))
-                return Ending(Outcome.dfe if free else Outcome.oscillating, level, np.inf, np.nan, np.array(path))
+                return Ending(
+                    Outcome.dfe if free else Outcome.oscillating, level, np.inf, np.nan, np.array(path)
+                )
         return None
 
     def is_sensitive(self, start: State, ending: Ending, error: float) -> bool:
@@ -98,18 +100,26 @@ class Stroboscope:
     def growth(self, dfe: State, r0: float) -> float:
         """The logarithm of the spectral radius of the monodromy matrix of F / r0 - V."""
         field, size = self.field, len(dfe)
-        block, count = np.ix_(field.infected & field.kept, field.infected & field.kept), (field.infected & field.kept).sum()
+        block, count = (
+            np.ix_(field.infected & field.kept, field.infected & field.kept),
+            (field.infected & field.kept).sum(),
+        )
         units = (field.scale / field.scale[:, None])[block]
 
         def rates(t: float, y: Vector) -> Vector:
-            state, matrix = np.where(field.infected, dfe, y[:size] * field.scale), y[size:-1].reshape(count, count)
+            state, matrix = (
+                np.where(field.infected, dfe, y[:size] * field.scale),
+                y[size:-1].reshape(count, count),
+            )
             own, jacobian, gains = self._matrices(t, state)
             change = ((jacobian + (1 / r0 - 1) * gains)[block] * units) @ matrix
             # The matrix keeps its size, and its growth is counted apart.
             growth = np.vdot(matrix, change) / np.vdot(matrix, matrix)
             return np.concatenate([own / field.scale, (change - growth * matrix).ravel(), [growth]])
 
-        end = self._solve(rates, np.concatenate([dfe / field.scale, np.eye(count).ravel(), [0]]), 1e-11)[1][-1]
+        end = self._solve(rates, np.concatenate([dfe / field.scale, np.eye(count).ravel(), [0]]), 1e-11)[1][
+            -1
+        ]
         matrix = np.nan_to_num(end[size:-1].reshape(count, count))
         return float(np.log(abs(np.linalg.eigvals(matrix)).max()) + end[-1])
 
@@ -132,7 +142,10 @@ class Stroboscope:
     def _advance(self, flow: Flow, logs: Logs) -> tuple[Logs, float, Logs]:
         """A period later, with the mean prevalence and how far each coordinate ranged."""
         times, path = self._solve(flow.velocity, logs, _TOLERANCE)
-        mean, logs = np.trapezoid(self.field.prevalence(flow.states(path)), times) / self.period, path[-1].copy()
+        mean, logs = (
+            np.trapezoid(self.field.prevalence(flow.states(path)), times) / self.period,
+            path[-1].copy(),
+        )
         for rows in self.field.simplices:
             if (inside := np.isin(flow.rows, rows) & np.isinf(self.field.ceiling[flow.rows])).any():
                 logs[inside] -= logsumexp(logs[inside])
@@ -180,7 +193,7 @@ class Stroboscope:
 
 
 def _gone(path: Path, lag: int) -> Bool[np.ndarray, " present"]:
-    """The states that keep leaving, and are too far out to matter or leave at a rate that no longer changes."""
+    """The states that keep leaving, and are too far out to matter or leave at a steady rate."""
     depth = abs(path[::-lag][:3])
     late, early = -np.diff(depth, axis=0)
     steady = (depth[0] > 9) & (abs(late - early) < 1e-4 * late)

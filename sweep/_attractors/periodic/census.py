@@ -53,10 +53,10 @@ def take_census(
         solutions = _solved(step, orbits, solutions, seeds, sides)
     probes = _probes(step, orbits, take(solutions, np.s_[:, 1:]))
     ends = stacked([ends, _followed(step, orbits, probes)], 1)
-    generic = (abs(np.concatenate([points, probes], axis=1)) < -ABSENT / 2).all(axis=2)
+    generic = np.asarray((abs(np.concatenate([points, probes], axis=1)) < -ABSENT / 2).all(axis=2))
     # Chaos beside another attractor is often a long transient on the way to it.
-    cyclic = (generic & (ends.returns > 0)).any(axis=1) | (stability(solutions, orbits.span) > 0).any(axis=1)
-    at = np.nonzero((ends.returns == APERIODIC) & cyclic[:, None])
+    cyclic = np.hstack([generic & (ends.returns > 0), stability(solutions, orbits.span) > 0])
+    at = np.nonzero((ends.returns == APERIODIC) & cyclic.any(axis=1, keepdims=True))
     put(ends, at, settle(step, _free(take(orbits, at[0]), ends.point[at]), patient=True))
     return Census(orbits, solutions, _adds_up(step, solutions), ends, generic)
 

@@ -29,8 +29,10 @@ def require_periodic(model: CompiledModel, values: Values, states: Float[np.ndar
     phases = np.vstack([spread, after[np.isfinite(after).all(axis=1)]])
 
     def rates(later: int) -> Float[np.ndarray, "n phases points"]:
-        tiled = (np.tile(x, len(phases)) for x in (states, values))
-        return model.rates(*tiled, ((phases + later) * periods).ravel()).reshape(len(states), *phases.shape)
+        at, params = (np.tile(x, len(phases)) for x in (states, values))
+        return model.rates(at, params, ((phases + later) * periods).ravel()).reshape(
+            len(states), *phases.shape
+        )
 
     first = rates(0)
     size = abs(first).max(axis=1, keepdims=True) + 1e-9 * abs(first).max(axis=(0, 1))

@@ -75,7 +75,9 @@ def periodic_r0(step: ReturnMap, orbits: Orbits, found: Limits) -> Numbers:
     """
     r0, at = np.full(len(orbits.span), np.nan), np.flatnonzero(found.returns > 0)
     # The other absent states are not there to be infected.
-    alone = ~step.infected & ~is_live(orbits.point, orbits.side) & ~(found.side < 0).all(axis=1)[:, None]
+    alone = (
+        ~step.infected & ~is_live(orbits.point, orbits.side) & ~(found.side < 0).all(axis=1, keepdims=True)
+    )
     orbits = orbits._replace(
         point=np.where(alone, -orbits.side * ABSENT, orbits.point), side=orbits.side * ~alone
     )

@@ -103,7 +103,7 @@ def iterate(
         point, tangent, span = rows((table.point, table.tangent, table.span), jobs)
         zero = 0 * span
         course = _Course(
-            point, tangent, zero, zero + jnp.inf, zero - jnp.inf, *[zero] * 3, zero > 0, span / 50
+            point, tangent, zero, zero + jnp.inf, zero - jnp.inf, zero, zero, zero, zero > 0, span / 50
         )
         return _Lane(course, zero, zero, zero, zero, 0 * jobs)
 

@@ -76,7 +76,7 @@ class Linearised(NamedTuple):
         """Their logarithms, the leading one first."""
         matrix, factor = self.block(rows)
         found = np.log(np.linalg.eigvals(matrix).astype(complex)) + factor[:, None]
-        return np.sort(np.where(rows.any(axis=1)[:, None], found, -np.inf))[:, ::-1]
+        return np.sort(np.where(rows.any(axis=1, keepdims=True), found, -np.inf))[:, ::-1]
 
 
 def linearised(step: ReturnMap, orbits: Orbits, returns: Counts, rtol: float) -> Linearised:
@@ -176,7 +176,7 @@ def _described(step: ReturnMap, orbits: Orbits, returns: Counts, shot: Shot) -> 
         np.where(live, np.nansum(found.point, axis=1) / returns[:, None], orbits.point),
         np.where(np.nansum(found.travel, axis=1) < _AT_REST, 0, time),
         np.maximum(shot.along, shot.across) / time,
-        *(endemic * x for x in prevalence),  # type: ignore[arg-type]
+        *(endemic * prevalence[0], endemic * prevalence[1], endemic * prevalence[2]),
         sign * (shot.across < 0),
         live * leading * unit,
         shot.limits.cloud,

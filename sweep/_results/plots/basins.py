@@ -14,8 +14,10 @@ from .canvas import Canvas
 from .colours import NAMED, swatch, words
 from .portrait import Portrait
 
-_CELLS = 128
+# With forcing, each start takes hundreds of periods.
+_CELLS, _FORCED_CELLS = 128, 80
 _ENDEMIC = (NAMED["endemic"], "#CC79A7", "#E69F00", "#F0E442", "#0072B2")
+_CYCLES = (NAMED["oscillating"], "#332288", "#999933", "#882255", "#88CCEE", "#DDCC77")
 
 
 def draw_basins(
@@ -41,7 +43,8 @@ def draw_basins(
     labels = portrait.symbols
     # A state that is empty at the DFE, so that the susceptibles take up the rest.
     rows = portrait.plane(x, y, preferred=np.arange(len(labels)) - len(labels) * (portrait.dfe > 1e-9))
-    edges = [np.linspace(portrait.equations.lowest[row], 1, _CELLS + 1) for row in rows]
+    cells = _FORCED_CELLS if portrait.engine.is_forced else _CELLS
+    edges = [np.linspace(portrait.equations.lowest[row], 1, cells + 1) for row in rows]
     shares, fillers = _starts(portrait, rows, np.meshgrid(*((edge[1:] + edge[:-1]) / 2 for edge in edges)))
     inside = (shares >= 0).all(axis=0)
     classification = portrait.engine.classify(portrait.values, shares[:, inside])
@@ -50,7 +53,7 @@ def draw_basins(
     (ax,) = canvas.panels()
     ax.pcolormesh(
         *(edge * portrait.scale[row] for edge, row in zip(edges, rows, strict=True)),
-        image.reshape(_CELLS, _CELLS),
+        image.reshape(cells, cells),
         cmap=ListedColormap(list(colours.values())),
         vmin=-0.5,
         vmax=len(colours) - 0.5,
@@ -100,6 +103,13 @@ def _attractors(classification: Classification) -> tuple[np.ndarray, dict[str, s
     outcome, levels = classification.outcome[0], classification.equilibria.prevalence[0, 1:]
     levels = levels[np.isfinite(levels)]
     groups = [(words(code.name), NAMED[code.name], outcome == code) for code in Outcome]
+    if classification.period is not None:
+        _, _, cycling = groups.pop(Outcome.oscillating)
+        kinds = np.column_stack([classification.period[0], classification.final_prevalence[0]])
+        for at, (period, mean) in enumerate(np.unique(kinds[cycling], axis=0)):
+            name = f"period {period:.4g}" if np.isfinite(period) else "aperiodic"
+            members = cycling & (kinds == (period, mean)).all(axis=1)
+            groups.append((f"{name}, prevalence {mean:.4g}", _CYCLES[at % len(_CYCLES)], members))
     if levels.size:
         _, _, endemic = groups.pop(Outcome.endemic)
         nearest = abs(classification.final_prevalence[0][:, None] - levels).argmin(axis=1)

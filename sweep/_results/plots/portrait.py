@@ -60,6 +60,8 @@ class Portrait:
         states = self.equilibria.state[0][:, rows]
         for stability, (label, fill) in _MARKS.items():
             chosen = states[(self.equilibria.stability[0] == stability) & np.isfinite(states).all(axis=1)]
+            if self.engine.is_forced:
+                label = label.replace("equilibrium", "periodic solution, at t = 0")
             if len(chosen):
                 entries[label] = mark(*chosen.T, "o", color=fill, label=label)[0]
         return entries
