@@ -130,4 +130,9 @@ def as_starts(variant: Variant, shares: Float[np.ndarray, "n starts"], all_wante
     def padded(x: np.ndarray) -> Array:
         return as_input(np.concatenate([x, np.zeros((width - len(x), *x.shape[1:]), x.dtype)]))
 
-    return Starts(padded(state), padded(infected | all_wanted), padded(infected), padded(np.asarray(generic)))
+    return Starts(
+        padded(state),
+        padded(infected | all_wanted),
+        padded(np.asarray(infected)),
+        padded(np.asarray(generic)),
+    )
