@@ -2,7 +2,6 @@
 
 from contextlib import suppress
 
-import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
@@ -93,7 +92,7 @@ def _followed(points: Points, block: Block, final_state: bool) -> tuple[Matched,
     known, last = points.first_pass(block), None
     while np.asarray((result := points.tally(block, known)).unfinished):
         # A known cycle captures a trajectory that is only near it, which will not do for a final state.
-        cycles = jax.tree.map(lambda x: np.zeros(x.shape), known.cycles) if final_state else known.cycles
+        cycles = as_input(np.zeros(known.cycles.shape)) if final_state else known.cycles
         if points.model.is_first_time(f"careful/{points.structure.key}"):
             ahead = points.some(slice(1), ahead=True)
             with suppress(AlreadyCompiled):

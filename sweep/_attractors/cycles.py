@@ -26,8 +26,20 @@ class Cycle(NamedTuple):
     high: Float[Array, "*cycles kept"]
 
 
-def no_cycles(points: int, size: int) -> Cycle:
-    return Cycle(*[jnp.zeros((points, MOST_CYCLES))] * 5, *[jnp.zeros((points, MOST_CYCLES, size))] * 2)
+# As a table, which takes one kernel to move.
+Cycles = Float[Array, "*cycles columns"]
+
+
+def no_cycles(points: int, size: int) -> Cycles:
+    return jnp.zeros((points, MOST_CYCLES, 5 + 2 * size))
+
+
+def as_row(cycle: Cycle) -> Cycles:
+    return jnp.concatenate([jnp.stack(cycle[:5]), cycle.low, cycle.high])
+
+
+def from_rows(table: Cycles) -> Cycle:
+    return Cycle._make([*(table[..., at] for at in range(5)), *jnp.split(table[..., 5:], 2, axis=-1)])
 
 
 def cycle_of(review: Review) -> Cycle:

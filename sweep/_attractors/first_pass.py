@@ -13,6 +13,7 @@ from .._numerics.linalg import SMALL, Flag, Number
 from .._numerics.loops import Count, Jobs, as_table, repeated, rows, solve_loop
 from .._numerics.sizes import Sizes
 from .._numerics.stepping import Tolerance, attempt, first_size
+from .._spec.solver import ROSENBROCK
 from .._system.coordinates import Coordinates, Point
 from .._system.structure import Structure
 from .block import NOWHERE, Block, Ends, Setting, captured_by, first_points, settings_of
@@ -69,7 +70,9 @@ def first_pass(
         lane = _Lane(*repeated(sizes.steps, step, lane[:-1], sizes.unroll), lane.steps + sizes.steps)
         slot = captured_by(coordinates, setting, lane.point)
         done = (slot >= 0) | (lane.steps >= tolerance.steps) | (lane.size * setting.rate_scale > _AT_REST)
+        # An explicit method has no measure of how errors grow, but neither does it damp an oscillation.
         doubt = jnp.where(lane.sensitive, 1, 0) + jnp.where(lane.steps > _MANY_STEPS, lane.steps, 0)
+        doubt = doubt if method == ROSENBROCK else jnp.ones_like(doubt)
         # In one number, which takes one write.
         return lane, done, (256 * doubt + slot + 1).astype(jnp.int32)
 

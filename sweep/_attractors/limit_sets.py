@@ -6,16 +6,27 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._numerics.lanewise import lanewise
+from .._numerics.lanewise import gathered, lanewise, spread_out
 from .._numerics.linalg import SMALL, Flag
-from .._numerics.loops import Count, Jobs, as_table, chosen, first_of, repeated, rows, solve_loop
+from .._numerics.loops import (
+    Count,
+    Jobs,
+    as_table,
+    chosen,
+    first_of,
+    repeated,
+    rows,
+    running_count,
+    solve_loop,
+)
 from .._numerics.sizes import Sizes
 from .._numerics.stepping import Tolerance
 from .._system.coordinates import ABSENT, Coordinates, Point
 from .block import NOWHERE, Block, Setting, captured_by, first_points, settings_of
-from .cycles import Cycle, cycle_of, is_same_cycle
+from .cycles import Cycles, as_row, cycle_of, from_rows, is_same_cycle
 from .findings import Reason
 from .returns import History, new_history, reviewed
 from .segments import Segment, extent_at, stepped
@@ -32,7 +43,7 @@ class LimitSet(NamedTuple):
     attractor: Int[Array, "*jobs"]
     reason: Int[Array, "*jobs"]
     point: Float[Array, "*jobs kept"]
-    cycle: Cycle
+    cycle: Cycles
 
 
 class _Lane(NamedTuple):
@@ -42,20 +53,24 @@ class _Lane(NamedTuple):
     negative: Flag
 
 
+# The steps taken, of which none mean a new start, and the lane.
+_Flat = tuple[Count, list[Array] | None]
+
+
 def find_limit_sets(
     coordinates: Coordinates,
     sizes: Sizes,
     method: str,
     tolerance: Tolerance,
     block: Block,
-    cycles: Cycle,
+    cycles: Cycles,
     pending: Bool[Array, "points columns"],
 ) -> tuple[LimitSet, Bool[Array, "points columns"]]:
     """A row for each trajectory that was followed, and which those are: all of as many points as fit."""
     capacity = max(_JOBS_PER_POINT * len(pending), pending.shape[1])
-    wanted = pending & (jnp.cumsum(pending.sum(axis=1)) <= capacity)[:, None]
+    wanted = pending & (ranks_of(pending)[:, -1:] < capacity)
     saddles = jnp.any(block.equilibria.present & (block.around.signed_index < 0), axis=1)
-    targets = jax.tree.map(lambda x: x[:, :_CYCLE_TARGETS], cycles)
+    targets = cycles[:, :_CYCLE_TARGETS]
     table, unpacked = as_table((settings_of(coordinates, block), targets, saddles.astype(float)))
     starts, columns = jax.vmap(coordinates.of)(block.starts.state), wanted.shape[1]
     slots = block.equilibria.present.shape[1]
@@ -63,7 +78,8 @@ def find_limit_sets(
     def one_round(
         row: Float[Array, " columns"], first: Point, is_probe: Flag, lane: _Lane
     ) -> tuple[_Lane, Flag, LimitSet]:
-        setting, known, has_saddle = unpacked(row)
+        setting, targets, has_saddle = unpacked(row)
+        known = from_rows(targets)
         lane = chosen(lane.steps == 0, _new_lane(first, setting, is_probe), lane)
         # A small oscillation must be resolved, or an implicit method would damp it.
         rtol = tolerance.rtol * jnp.maximum(lane.history.amplitude, 1e-4)
@@ -91,35 +107,42 @@ def find_limit_sets(
         return (
             lane,
             (found != NOWHERE) | (reason != Reason.none),
-            LimitSet(found, reason.astype(jnp.int32), segment.point, cycle),
+            LimitSet(found, reason.astype(jnp.int32), segment.point, as_row(cycle)),
         )
 
-    def advance(jobs: Jobs, lanes: _Lane) -> tuple[_Lane, Bool[Array, " lanes"], LimitSet]:
-        given = (
-            rows(table, jobs // columns),
-            first_points(starts, block, jobs),
-            jobs % columns >= len(starts),
-            lanes,
-        )
-        return lanewise(one_round, coordinates.field.size <= SMALL)(*given)
+    like = jax.eval_shape(lambda: _new_lane(starts[0], unpacked(table[0])[0], wanted[0, 0]))
+    small = coordinates.field.size <= SMALL
 
-    def unstarted(jobs: Jobs) -> _Lane:
-        like = jax.eval_shape(lambda: _new_lane(starts[0], unpacked(table[0])[0], jobs[0] > 0))
-        return jax.tree.map(lambda x: jnp.zeros((len(jobs), *x.shape), x.dtype), like)
+    def flat_round(
+        row: Float[Array, " columns"], first: Point, is_probe: Flag, flat: _Flat
+    ) -> tuple[_Flat, Flag, LimitSet]:
+        lane = gathered(flat[1] or [], like)._replace(steps=flat[0])
+        lane, done, found = one_round(row, first, is_probe, lane)
+        return (lane.steps, spread_out(lane, small)), done, found
 
+    def advance(jobs: Jobs, lanes: _Flat) -> tuple[_Flat, Bool[Array, " lanes"], LimitSet]:
+        point, column = lax.div(jobs, np.int32(columns)), lax.rem(jobs, np.int32(columns))
+        given = rows(table, point), first_points(starts, block, jobs), column >= len(starts), lanes
+        return lanewise(flat_round, small)(*given)
+
+    width = sizes.careful_lanes
+    shapes = jax.eval_shape(partial(spread_out, small=small), like)
+    empty = jnp.zeros(width, jnp.int32), [jnp.zeros((width, *x.shape)) for x in shapes]
     none, point = jnp.zeros(capacity, jnp.int32), jnp.zeros((capacity, coordinates.size))
-    cycle = jax.tree.map(lambda x: jnp.zeros((capacity, *x.shape[2:])), cycles)
+    cycle = jnp.zeros((capacity, cycles.shape[2]))
     results, ranks = LimitSet(none, none, point, cycle), ranks_of(wanted).ravel()
 
     def place(jobs: Jobs, _: _Lane) -> tuple[Jobs]:
         return (ranks.at[jobs].get(mode="fill", fill_value=capacity),)
 
-    return solve_loop(wanted.ravel(), sizes.careful_lanes, unstarted, advance, results, place), wanted
+    return solve_loop(
+        wanted.ravel(), width, lambda jobs: (0 * jobs, None), advance, results, place, empty
+    ), wanted
 
 
 def ranks_of(followed: Bool[Array, "points columns"]) -> Int[Array, "points columns"]:
     """The row of each trajectory's limit set."""
-    return jnp.cumsum(followed, dtype=jnp.int32).reshape(followed.shape) - 1
+    return running_count(followed.ravel()).reshape(followed.shape) - 1
 
 
 def _new_lane(point: Point, setting: Setting, is_probe: Flag) -> _Lane:

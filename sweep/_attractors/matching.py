@@ -1,17 +1,20 @@
 """Match the limit sets of trajectories with their points' equilibria and cycles, or add them as new."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._equilibria.equilibrium_set import EquilibriumSet
-from .._numerics.loops import Count, Jobs, chosen, first_of, for_each, item, rows
+from .._numerics.loops import Count, Jobs, chosen, for_each, rows
 from .._system.coordinates import Coordinates, Point
 from .._system.field import picked
 from .block import NOWHERE, Block, Ends, least_of
-from .cycles import MOST_CYCLES, Cycle, is_same_cycle
+from .cycles import MOST_CYCLES, Cycles, from_rows, is_same_cycle
 from .findings import Reason
 from .limit_sets import AT_REST, ON_CYCLE, LimitSet, ranks_of
 
@@ -24,7 +27,7 @@ _AT_EQUILIBRIUM, _SAME_CYCLE = 1e-3, 0.06
 
 class Matched(NamedTuple):
     ends: Ends
-    cycles: Cycle
+    cycles: Cycles
     # States of rest that the search for equilibria missed. NaN where there are none.
     guesses: Float[Array, "*points guesses n"]
     # Whether the careful pass has been at the point.
@@ -57,7 +60,7 @@ def _at_point(
     slot, near = jnp.argmin(distance, axis=1), jnp.min(distance, axis=1) < _AT_EQUILIBRIUM
     unmatched = Reason.lost_curve
     if structure.line:
-        free = found.cycle.endemic == 0
+        free = from_rows(found.cycle).endemic == 0
         slot, near, unmatched = jnp.where(free, 0, slot), free | near, Reason.not_isolated
     resting, cycling = (followed & (found.attractor == kind) for kind in (AT_REST, ON_CYCLE))
     cycles, cycle = _with_cycles(coordinates, least, known.cycles, found.cycle, cycling)
@@ -74,17 +77,19 @@ def _at_point(
 
 
 def _with_cycles(
-    coordinates: Coordinates, least: Point, cycles: Cycle, new: Cycle, waiting: Columns
-) -> tuple[Cycle, Int[Array, " columns"]]:
+    coordinates: Coordinates, least: Point, cycles: Cycles, new: Cycles, waiting: Columns
+) -> tuple[Cycles, Int[Array, " columns"]]:
     """The cycles, and the slot of each that waited, or -1 if there is no room for it."""
 
     def fill(
-        slots: Int[Array, " columns"], slot: tuple[Count, Cycle]
-    ) -> tuple[Int[Array, " columns"], Cycle]:
-        (at, old), left = slot, waiting & (slots < 0)
-        cycle = chosen((old.period == 0) & left.any(), item(new, first_of(left)), old)
-        same = jax.vmap(lambda other: is_same_cycle(coordinates, least, cycle, other, _SAME_CYCLE))(new)
-        return jnp.where(left & same, at, slots), cycle
+        carry: tuple[Count, Cycles, Int[Array, " columns"]],
+    ) -> tuple[Count, Cycles, Int[Array, " columns"]]:
+        at, cycles, slots = carry
+        left = waiting & (slots < 0)
+        row = jnp.where(from_rows(cycles[at]).period == 0, new[jnp.argmax(left)], cycles[at])
+        same = jax.vmap(partial(is_same_cycle, coordinates, least, from_rows(row), within=_SAME_CYCLE))
+        cycles = jnp.where((np.arange(MOST_CYCLES) == at)[:, None] & left.any(), row, cycles)
+        return at + 1, cycles, jnp.where(left & same(from_rows(new)), at, slots)
 
-    slots, cycles = jax.lax.scan(fill, jnp.full(len(waiting), -1), (jnp.arange(MOST_CYCLES), cycles))
-    return cycles, slots
+    first = jnp.int32(0), cycles, jnp.full(len(waiting), -1, jnp.int32)
+    return lax.while_loop(lambda carry: carry[0] < MOST_CYCLES, fill, first)[1:]

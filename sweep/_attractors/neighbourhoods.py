@@ -3,19 +3,21 @@
 A probe is an extra start, just off the equilibrium. Probes find attractors that the user's starts miss.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._equilibria.equilibrium_set import EquilibriumSet
 from .._equilibria.newton import Deflated
 from .._equilibria.stability import Stability, linear_stability
 from .._numerics.lanewise import lanewise
-from .._numerics.linalg import SMALL, Vector
-from .._numerics.loops import Count, Jobs, in_tiles, item, rows
+from .._numerics.linalg import SMALL, Number, Vector
+from .._numerics.loops import Jobs, in_tiles, rows
 from .._system.field import Params, picked, placed
 from .._system.structure import Structure
 
@@ -44,33 +46,45 @@ def neighbourhoods(
     around = lanewise(lambda *lane: _neighbourhood(equations, *lane), equations.size <= SMALL)
 
     def compute(jobs: Jobs) -> Neighbourhood:
-        return around(*rows((params, found), jobs // shape[1]), jobs % shape[1])
+        point, slot = lax.div(jobs, np.int32(shape[1])), lax.rem(jobs, np.int32(shape[1]))
+        state, own = rows(found.state.reshape(-1, equations.size), jobs), rows(found, point)
+        others = own.present & (np.arange(shape[1], dtype=np.int32) != slot[:, None])
+        offsets = own.state - state[:, None]
+        reach = jax.vmap(partial(_reach, equations.structure))(state, own.smallest, offsets, others)
+        local = around(rows(params, point), state, own.largest, reach)
+        # A saturating term can hide from the region's own test. No other equilibrium may lie in or near it.
+        images = jnp.sum(
+            local.region[:, None] * picked(offsets.T, equations.structure.kept).T[:, :, None], -1
+        )
+        nearest = jnp.min(jnp.where(others, jnp.sum(images * images, axis=2), jnp.inf), axis=1)
+        return local._replace(region=local.region * jnp.maximum(2 / jnp.sqrt(nearest), 1)[:, None, None])
 
     flat = in_tiles(found.present.ravel(), tile, compute)
     return jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), flat)
 
 
-def _neighbourhood(equations: Deflated, params: Params, found: EquilibriumSet, slot: Count) -> Neighbourhood:
-    state, kept = item(found.state, slot), equations.structure.kept
-    local = linear_stability(equations, state, params, found.largest)
-    others = found.present & (np.arange(len(found.state), dtype=np.int32) != slot)
-    # A saturating term can hide from the region's own test. No other equilibrium may lie in or near it.
-    apart = jnp.sum((local.region @ picked((found.state - state).T, kept)) ** 2, axis=0)
-    region = local.region * jnp.maximum(2 / jnp.sqrt(jnp.min(jnp.where(others, apart, jnp.inf))), 1)
-    unit = jnp.where(state > 0, jnp.minimum(state, jnp.abs(equations.structure.ceiling - state)), 0)
-    unit = jnp.where(unit > 0, unit, jnp.minimum(found.smallest, 0.1 * equations.structure.ceiling))
-    gap = jnp.min(jnp.where(others, jnp.max(jnp.abs(found.state - state) / unit, axis=1), 1))
-    probes, probing = _probes(equations, state, local, unit * _NUDGE * jnp.clip(gap, 1e-4, 1))
-    sign = jnp.where(local.smooth, local.sign, 0)
+def _reach(
+    structure: Structure,
+    state: Vector,
+    smallest: Vector,
+    offsets: Float[Array, "slots n"],
+    others: Bool[Array, " slots"],
+) -> Vector:
+    """How far a probe may start from the equilibrium, in each state."""
+    unit = jnp.where(state > 0, jnp.minimum(state, jnp.abs(structure.ceiling - state)), 0)
+    unit = jnp.where(unit > 0, unit, jnp.minimum(smallest, 0.1 * structure.ceiling))
+    gap = jnp.min(jnp.where(others, jnp.max(jnp.abs(offsets) / unit, axis=1), 1))
+    return unit * _NUDGE * jnp.clip(gap, 1e-4, 1)
+
+
+def _neighbourhood(
+    equations: Deflated, params: Params, state: Vector, largest: Number, reach: Vector
+) -> Neighbourhood:
+    local = linear_stability(equations, state, params, largest)
+    probes, probing = _probes(equations, state, local, reach)
+    facts = local.smooth, local.signed_index, local.rate_scale, local.stiffness
     return Neighbourhood(
-        sign,
-        local.smooth,
-        local.signed_index,
-        local.rate_scale,
-        local.stiffness,
-        jnp.triu(region),
-        probes,
-        probing,
+        jnp.where(local.smooth, local.sign, 0), *facts, jnp.triu(local.region), probes, probing
     )
 
 

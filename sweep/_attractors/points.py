@@ -14,7 +14,7 @@ from .._equilibria.search import Options
 from .._numerics.kernel import as_input
 from .._numerics.lanewise import lanewise
 from .._numerics.linalg import SMALL, Flag, Number, Vector
-from .._numerics.loops import Count, chosen, for_each
+from .._numerics.loops import chosen
 from .._numerics.sizes import Sizes
 from .._numerics.stepping import Tolerance
 from .._spec.solver import ROSENBROCK, Solver
@@ -23,7 +23,7 @@ from .._system.field import Params, VectorField
 from .._system.structure import Structure
 from .block import Block, Starts
 from .compiled import CompiledModel, Values, Variant
-from .cycles import Cycle, no_cycles
+from .cycles import Cycles, no_cycles
 from .first_pass import first_pass, suits_single_precision
 from .limit_sets import LimitSet, find_limit_sets
 from .matching import GUESSES, Matched, matched
@@ -36,7 +36,9 @@ Followed = Bool[Array, "points columns"]
 
 # Seeds for Newton's method, beyond the curves: where those may not reach all, and where one is known missed.
 _SOME_SEEDS, _MANY_SEEDS = 8, 96
-_LOOSEST, _FIRST_STEPS, _FIRST_EXPLICIT_STEPS = 1e-3, 288, 4096
+# How much looser than the default tolerance the first pass is, and its budget.
+_SLACK, _FIRST_STEPS = 1000, 288
+_EXPLICIT_SLACK, _FIRST_EXPLICIT_STEPS = 100, 4096
 
 
 class Points:
@@ -76,8 +78,8 @@ class Points:
 
     def in_units(self, found: EquilibriumSet) -> tuple[Array, ...]:
         """States and prevalences of the DFE and the endemic equilibria, R0, the scales, and slots used."""
-        fixed = self.model.field, self.structure, self.model.sizes.tile
-        return self._launch("units", _in_units, fixed, self._count, self._params, found)
+        fixed = self.model.field, self.structure
+        return self._launch("units", _in_units, fixed, self._params, found)
 
     def block(self, found: EquilibriumSet, starts: Starts) -> Block:
         fixed = self.equations, self.model.sizes.tile
@@ -92,9 +94,12 @@ class Points:
         # A Jacobian for each step pays only while the model is small.
         automatic = solver.method == Solver.method and self.model.field.size <= SMALL
         method = ROSENBROCK if automatic else solver.method
-        rtol = max(min(1e3 * solver.rtol, _LOOSEST), solver.rtol) if method == ROSENBROCK else solver.rtol
-        loose = method == ROSENBROCK and rtol >= _LOOSEST
-        tolerance = self._tolerance(rtol, _FIRST_STEPS if loose else _FIRST_EXPLICIT_STEPS)
+        slack = _SLACK if method == ROSENBROCK else _EXPLICIT_SLACK if method == Solver.method else 1
+        rtol = max(slack * min(solver.rtol, Solver.rtol), solver.rtol)
+        loose = slack > 1 and solver.rtol >= Solver.rtol
+        tolerance = self._tolerance(
+            rtol, _FIRST_STEPS if loose and method == ROSENBROCK else _FIRST_EXPLICIT_STEPS
+        )
         for precision in dict.fromkeys(("float32" if loose else solver.precision, solver.precision)):
             choices = method, precision, precision != solver.precision
             fixed = self.equations.coordinates, self.model.sizes, *choices
@@ -107,7 +112,7 @@ class Points:
     def tally(self, block: Block, known: Matched) -> Tally:
         return self._launch("tally", tally, (self.structure,), block, known)
 
-    def careful_pass(self, block: Block, cycles: Cycle, pending: Followed) -> tuple[LimitSet, Followed]:
+    def careful_pass(self, block: Block, cycles: Cycles, pending: Followed) -> tuple[LimitSet, Followed]:
         solver = self.model.solver
         tolerance = self._tolerance(min(solver.rtol, Solver.rtol), solver.max_steps)
         fixed = self.equations.coordinates, self.model.sizes, solver.stiff_method
@@ -156,16 +161,13 @@ def _states(coordinates: Coordinates, found: LimitSet) -> Float[Array, "jobs n"]
 def _in_units(
     field: VectorField,
     structure: Structure,
-    tile: int,
-    count: Count,
     params: Float[Array, "points params"],
     found: EquilibriumSet,
 ) -> tuple[Array, ...]:
     def one(params: Params, dfe: Vector) -> tuple[Number, Vector]:
         return r0_at(field, dfe, params), field.scales(params)
 
-    wanted, tables = jnp.arange(len(params)) < count, (params, found.state[:, 0])
-    r0, scales = for_each(wanted, tile, lanewise(one, field.size <= SMALL), tables)
+    r0, scales = lanewise(one, field.size <= SMALL)(params, found.state[:, 0])
     shown = found.endemic.at[:, 0].set(found.present[:, 0])
     state = jnp.where(shown[..., None] & structure.active, found.state * scales[:, None], jnp.nan)
     r0 = jnp.where(found.present[:, 0] | (field.equations.model.r0 is not None), r0, jnp.nan)

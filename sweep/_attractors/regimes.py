@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, UInt8
 from .._spec.labels import Outcome, Regime
 from .._system.structure import Structure
 from .block import NOWHERE, Block
+from .cycles import from_rows
 from .findings import Reason
 from .matching import Matched
 
@@ -51,7 +52,8 @@ def is_complete(structure: Structure, block: Block) -> Bool[Array, " points"]:
 
 def tally(structure: Structure, block: Block, known: Matched) -> Tally:
     """One trajectory of each point is followed first. Its cycle then captures the others."""
-    found, around, (ends, cycles, _, visited), wanted = block.equilibria, block.around, known, block.wanted
+    found, around, wanted = block.equilibria, block.around, block.wanted
+    ends, cycles, visited = known.ends, from_rows(known.cycles), known.visited
     slots = found.present.shape[1]
     places = np.arange(slots + cycles.period.shape[1], dtype=np.int8)
     reached = jnp.any((ends.attractor[:, None] == places[:, None]) & block.generic, axis=2)

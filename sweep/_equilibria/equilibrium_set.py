@@ -1,17 +1,19 @@
 """The equilibria of a block of points, in order."""
 
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._numerics.lanewise import lanewise
 from .._numerics.linalg import SMALL
-from .._numerics.loops import for_each
+from .._numerics.loops import for_first, rows
 from .._system.field import Params
 from .newton import Deflated
-from .search import Options, find_equilibria
+from .search import Options, Roots, find_equilibria
 
 # A first guess at the size of a state that is zero at every equilibrium, as a share of the largest.
 _UNSEEN = 1e-3
@@ -39,32 +41,32 @@ def equilibrium_sets(
     guesses: Float[Array, "points guesses n"],
     options: Options,
 ) -> EquilibriumSet:
-    search = lanewise(
-        lambda params, guesses: _one_set(equations, params, guesses, options), equations.size <= SMALL
-    )
-    return for_each(jnp.arange(len(params)) < count, tile, search, (params, guesses))
+    def one(params: Params, guesses: Float[Array, "guesses n"]) -> Roots:
+        return find_equilibria(equations, params, guesses, options)
+
+    def of_tile(
+        params: Float[Array, "tile params"], guesses: Float[Array, "tile guesses n"]
+    ) -> EquilibriumSet:
+        roots = lanewise(one, equations.size <= SMALL)(params, guesses)
+        return jax.vmap(partial(_in_order, equations))(params, roots)
+
+    return for_first(count, tile, of_tile, (params, guesses))
 
 
-def _one_set(
-    equations: Deflated, params: Params, guesses: Float[Array, "guesses n"], options: Options
-) -> EquilibriumSet:
-    roots = find_equilibria(equations, params, guesses, options)
-    slots = np.arange(len(roots.state), dtype=np.int32)
-    present = slots < roots.found
-    endemic = jnp.any(equations.structure.infected & (roots.state > 0), axis=1)
-    prevalence = jnp.stack([equations.field.prevalence(state, params) for state in roots.state])
-    prevalence = jnp.where(endemic, prevalence, 0)
-    key = jnp.where(endemic, jnp.nan_to_num(prevalence), jnp.where(present, 1e300, jnp.inf))
-    key = jnp.where(slots == roots.reference, -jnp.inf, key)
+def _in_order(equations: Deflated, params: Params, roots: Roots) -> EquilibriumSet:
+    slots, infected = np.arange(len(roots.state), dtype=np.int32), equations.structure.infected
+    prevalence = jax.vmap(equations.field.prevalence, (0, None))(roots.state, params)
+    endemic = jnp.any(infected & (roots.state > 0), axis=1)
+    key = jnp.where(endemic, jnp.nan_to_num(prevalence), jnp.where(slots < roots.found, 1e300, jnp.inf))
+    # With no DFE, the last slot, which is empty, stands in for it.
+    key = jnp.where(slots == roots.reference % len(slots), -jnp.inf, key)
     before = jnp.where(slots < slots[:, None], key <= key[:, None], key < key[:, None])
-    moves = jnp.sum(before, axis=1, dtype=jnp.int32) + (roots.reference < 0) == slots[:, None]
-    largest = jnp.where(jnp.any(roots.state > 0), jnp.max(roots.state), 1)
+    places = jnp.sum(before, axis=1, dtype=jnp.int32)
+    order = jnp.sum(jnp.where(places == slots[:, None], slots, 0), axis=1, dtype=jnp.int32)
+    state, endemic, prevalence = rows((roots.state, endemic, jnp.where(endemic, prevalence, 0)), order)
+    largest = jnp.max(roots.state)
+    largest = jnp.where(largest > 0, largest, 1)
     smallest = jnp.min(jnp.where(roots.state > 0, roots.state, jnp.inf), axis=0)
-    return EquilibriumSet(
-        jnp.sum(jnp.where(moves[:, :, None], roots.state, 0), axis=1),
-        jnp.any(moves & present, axis=1),
-        jnp.any(moves & endemic, axis=1),
-        jnp.sum(jnp.where(moves, prevalence, 0), axis=1),
-        jnp.where(smallest < jnp.inf, smallest, _UNSEEN * jnp.minimum(largest, 1)),
-        *(largest, roots.lost, roots.too_many),
-    )
+    smallest = jnp.where(smallest < jnp.inf, smallest, _UNSEEN * jnp.minimum(largest, 1))
+    present = (order < roots.found) & ((slots > 0) | (roots.reference >= 0))
+    return EquilibriumSet(state, present, endemic, prevalence, smallest, largest, roots.lost, roots.too_many)

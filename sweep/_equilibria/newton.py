@@ -93,12 +93,12 @@ class Deflated:
         Added to those, they cancel the fast flows of infection, and leave the slow balance of births and
         deaths. Dividing by the totals would otherwise spoil it, and send Newton's method astray.
         """
-        scales, donors = self.field.scales(params), self.structure.donors.astype(float)
-        amounts = state * scales
-        return state * ((rates * scales / (donors @ amounts + 1e-6 * amounts + 1e-100)) @ donors)
+        scales, donors = self.field.scales(params), self.structure.donors
+        amounts = linalg.masked_product(donors, state * scales) + 1e-6 * state * scales + 1e-100
+        return state * linalg.masked_product(donors.T, rates * scales / amounts)
 
     def _totals(self, state: Vector) -> Vector:
-        return jnp.where(self.structure.invading, self.structure.groups.astype(float) @ state, 1)
+        return jnp.where(self.structure.invading, linalg.masked_product(self.structure.groups, state), 1)
 
 
 def newton(equations: Deflated, guess: Vector, params: Params, wanted: Flag) -> tuple[Vector, Flag]:
@@ -121,6 +121,6 @@ def newton(equations: Deflated, guess: Vector, params: Params, wanted: Flag) -> 
 
     _, root, change = lax.while_loop(is_waiting, iterate, (jnp.int32(0), guess, jnp.ones(())))
     # The iteration can also stall on its way to a face, above all near a line of states at rest.
-    totals = structure.groups.astype(float) @ root
+    totals = linalg.masked_product(structure.groups, root)
     wanted &= ~jnp.any((totals > 0) & (totals < (_FEWEST_BY_A_LINE if structure.line else _FEWEST)))
     return root, wanted & (change <= _TOLERANCE) & jnp.all((root <= structure.ceiling) & (root < 1e18))

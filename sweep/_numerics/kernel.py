@@ -22,8 +22,8 @@ Columns: TypeAlias = PyTree[Shaped[Array, "... batch"]]
 
 # JAX's annotation for these leaves out integers.
 _CPU_OPTIONS: dict[str, Any] = {
-    # The first pass would drop our barriers; the second would fight our own workers for the cores.
-    "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
+    # These would drop our barriers, fight our own workers for the cores, and split short sums into kernels.
+    "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner,tree_reduction_rewriter",
     "xla_cpu_prefer_vector_width": 512,
     # As fast on these plain loops as the default, and quicker to compile.
     "xla_backend_optimization_level": 1,

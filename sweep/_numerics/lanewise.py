@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache, partial
+from itertools import islice
 from typing import TypeVar, cast
 
 import jax
@@ -37,6 +38,8 @@ _CALLS = (
 )
 # An operation on more elements than this stays an array operation.
 _MOST_ELEMENTS = 2048
+# The time to compile a kernel grows faster than the number of its arrays.
+_MOST_RESULTS, _MOST_DOUBLED = 72, 12
 _ON_CPU = ContextVar("on_cpu", default=False)
 
 
@@ -47,6 +50,10 @@ def compiling_for(platform: str) -> Iterator[None]:
         yield
     finally:
         _ON_CPU.reset(token)
+
+
+def on_cpu() -> bool:
+    return _ON_CPU.get()
 
 
 def lanewise(function: Callable[..., Result], small: bool = True) -> Callable[..., Result]:
@@ -64,6 +71,24 @@ def lanewise(function: Callable[..., Result], small: bool = True) -> Callable[..
         return jax.tree.unflatten(jax.tree.structure(shapes), interpreter.pack(results, program.out_avals))
 
     return mapped
+
+
+def spread_out(tree: object, small: bool) -> list[Array]:
+    """As floats, and if `small` as scalars, which pass from one mapped call to the next with no kernel."""
+    leaves = [x.astype(float) for x in jax.tree.leaves(tree)]
+    return [item for x in leaves for item in (x.ravel() if small else [x])]
+
+
+def gathered(items: list[Array], like: Result) -> Result:
+    """The reverse of `spread_out`."""
+    rest = iter(items)
+
+    def one(x: jax.ShapeDtypeStruct) -> Array:
+        first = next(rest)
+        whole = first if first.shape == x.shape else jnp.stack([first, *islice(rest, x.size - 1)])
+        return whole.reshape(x.shape).astype(x.dtype)
+
+    return jax.tree.map(one, like)
 
 
 class _Interpreter:
@@ -188,8 +213,9 @@ class _Interpreter:
             step.params["length"],
             once,
         )
-        if _ON_CPU.get() and times % 2 == 0:
+        if _ON_CPU.get() and times % 2 == 0 and self.width > 64 and len(start) <= _MOST_DOUBLED:
             # A kernel cannot write over what it reads, so a loop of one kernel would copy each array back.
+            # Beside a long kernel that costs less than compiling a second one.
             called = jax.jit(once)
             times, turn = times // 2, lambda arrays: called(lax.optimization_barrier(called(arrays)))
         return as_carry(lax.fori_loop(np.int32(0), np.int32(times), lambda _, arrays: turn(arrays), first))
@@ -203,23 +229,27 @@ class _Interpreter:
         again = [sliced.pop(id(x)) for x in wanted if id(x) in sliced]
         unknown = [x for x in wanted if x.lanes is None and x.constant is None] + again
         results = list({id(x): x for x in unknown}.values())
-        if results:
-            inputs, steps = _needed_for(results)
-
-            def kernel(*given: Lanes) -> list[Lanes]:
-                return [x.astype(self.storage) for x in _evaluate(inputs, given, steps, results)]
-
-            arrays = [x.lanes for x in inputs if x.lanes is not None]
-            if _ON_CPU.get() and arrays:
-                computed = _as_reduction(kernel, arrays, len(results))
-            else:
-                computed = [jnp.broadcast_to(x, (self.width,)) for x in kernel(*arrays)]
-            for x, array in zip(results, computed, strict=True):
-                x.lanes = array
+        most = _MOST_RESULTS if _ON_CPU.get() else len(results) + 1
+        for first in range(0, len(results), most):
+            self._run_kernel(results[first : first + most])
         return [
             jnp.full(self.width, np.asarray(x.constant), self.storage) if x.lanes is None else x.lanes
             for x in wanted
         ]
+
+    def _run_kernel(self, results: list[Scalar]) -> None:
+        inputs, steps = _needed_for(results)
+
+        def kernel(*given: Lanes) -> list[Lanes]:
+            return [x.astype(self.storage) for x in _evaluate(inputs, given, steps, results)]
+
+        arrays = [x.lanes for x in inputs if x.lanes is not None]
+        if _ON_CPU.get() and arrays:
+            computed = _as_reduction(kernel, arrays, len(results))
+        else:
+            computed = [jnp.broadcast_to(x, (self.width,)) for x in kernel(*arrays)]
+        for x, array in zip(results, computed, strict=True):
+            x.lanes = array
 
 
 def _only_repeats(scan: JaxprEqn) -> bool:

@@ -1,7 +1,8 @@
 """Linear algebra on one matrix, to be mapped over lanes.
 
 Library routines take a microsecond for each matrix, however small. Up to `SMALL` rows the elimination is
-written out instead, and so runs across lanes in vector registers.
+written out instead, and so runs across lanes in vector registers. Above that it is a loop, since a library
+would bring threads of its own, and a program that calls one cannot be kept on disk.
 """
 
 from collections.abc import Callable
@@ -44,7 +45,7 @@ def rate_scale(matrix: Matrix) -> Number:
 def factorise(matrix: Matrix, pivoting: bool = True) -> Factors:
     """LU decomposition. Without `pivoting` it is for matrices whose diagonal leads."""
     if len(matrix) > SMALL:
-        return _by_library(matrix)
+        return _inverted(matrix, pivoting)
     levels, sign = [], jnp.ones((), matrix.dtype)
     while len(matrix):
         best = _first_largest(jnp.abs(matrix[:, 0])) if pivoting and len(matrix) > 1 else None
@@ -85,16 +86,50 @@ def _brought_up(
     return jnp.sum(jnp.where(best, rows, 0), axis=0), jnp.where(best[1:], rows[0], rows[1:])
 
 
-def _by_library(matrix: Matrix) -> Factors:
-    packed, swaps, order = lax.linalg.lu(matrix)
-    flips = jnp.sum(swaps != np.arange(len(matrix))) + jnp.sum(jnp.diagonal(packed) < 0)
+def _inverted(matrix: Matrix, pivoting: bool) -> Factors:
+    """Gauss-Jordan elimination in place. Rows stay where they are, and `order` holds each column's pivot."""
+    size = len(matrix)
+    places = np.arange(size, dtype=np.int32)
 
-    def solve(right: Float[Array, "n ..."]) -> Float[Array, "n ..."]:
-        columns = right[order].reshape(len(right), -1)
-        columns = lax.linalg.triangular_solve(packed, columns, left_side=True, lower=True, unit_diagonal=True)
-        return lax.linalg.triangular_solve(packed, columns, left_side=True).reshape(right.shape)
+    def eliminate(at: Array, carry: tuple[Matrix, Array, Array]) -> tuple[Matrix, Array, Array]:
+        table, turns, flips = carry
+        column, unused = table[:, at], turns == size
+        best = jnp.argmax(jnp.where(unused, jnp.abs(column), -1)).astype(jnp.int32) if pivoting else at
+        row = table[best]
+        flips += jnp.sum(unused & (places < best), dtype=jnp.int32) + (row[at] < 0)
+        column, row = lax.optimization_barrier((column, jnp.where(places == at, 1, row) / row[at]))
+        table = jnp.where(
+            (places == best)[:, None], row, jnp.where(places == at, 0, table) - column[:, None] * row
+        )
+        return table, jnp.where(places == best, at, turns), flips
 
-    return Factors(solve, (1 - 2 * (flips % 2)).astype(matrix.dtype))
+    first = matrix, jnp.full(size, size, jnp.int32), jnp.int32(0)
+    table, turns, flips = lax.fori_loop(np.int32(0), np.int32(size), eliminate, first)
+    order = jnp.sum(jnp.where(turns == places[:, None], places, 0), axis=1) if pivoting else slice(None)
+    return Factors(lambda right: (table @ right[order])[order], (1 - 2 * (flips % 2)).astype(matrix.dtype))
+
+
+def _cholesky_in_a_loop(matrix: Matrix) -> Matrix:
+    places = np.arange(len(matrix))[:, None]
+
+    def eliminate(at: Array, table: Matrix) -> Matrix:
+        row = lax.optimization_barrier(table[at] / jnp.sqrt(table[at, at]))
+        return jnp.where(places == at, row, table - jnp.where(places > at, row[:, None], 0) * row)
+
+    return jnp.triu(lax.fori_loop(0, len(matrix), eliminate, matrix))
+
+
+def masked_product(mask: Bool[np.ndarray, "m n"], x: Vector) -> Float[Array, " m"]:
+    """`mask @ x`, with each distinct row summed once, and no product where a row has one entry."""
+    distinct, kind = np.unique(mask, axis=0, return_inverse=True)
+    sums = [jnp.sum(jnp.where(row, x, 0))[None] for row in distinct if row.sum() > 1]
+    several = np.cumsum(distinct.sum(axis=1) > 1)
+    source = np.where(
+        distinct.sum(axis=1) > 1,
+        len(x) + several,
+        np.where(distinct.any(axis=1), distinct.argmax(axis=1), len(x)),
+    )
+    return jnp.concatenate([x, jnp.zeros(1, x.dtype), *sums])[source[kind.ravel()]]
 
 
 def solve(matrix: Matrix, right: Float[Array, "n k"]) -> Float[Array, "n k"]:
@@ -113,7 +148,7 @@ def solve(matrix: Matrix, right: Float[Array, "n k"]) -> Float[Array, "n k"]:
 def cholesky(matrix: Matrix) -> Matrix:
     """The upper triangular `root` with `root.T @ root == matrix`. NaN if there is none."""
     if len(matrix) > SMALL:
-        return lax.linalg.cholesky(matrix, symmetrize_input=False).T
+        return _cholesky_in_a_loop(matrix)
     rows = []
     for at in range(len(matrix)):
         row = matrix[0] / jnp.sqrt(matrix[0, 0])

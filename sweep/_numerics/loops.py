@@ -10,6 +10,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from .lanewise import on_cpu
+
 Carry = TypeVar("Carry")
 Jobs = Int[Array, " lanes"]
 Count = Int[Array, ""]
@@ -20,13 +22,15 @@ def rows(table: Carry, at: Int[Array, " lanes"]) -> Carry:
 
 
 def chosen(condition: Bool[Array, "*lanes"], first: Carry, second: Carry) -> Carry:
-    """`jnp.where` on whole trees, with a condition per row."""
+    """`jnp.where` on whole trees, with a condition per row. Where `first` has None, `second` stays."""
 
-    def one(a: Array, b: Array) -> Array:
+    def one(a: Array | None, b: Array) -> Array:
+        if a is None:
+            return b
         extra = max(jnp.ndim(a), jnp.ndim(b)) - jnp.ndim(condition)
         return jnp.where(jnp.reshape(condition, jnp.shape(condition) + (1,) * extra), a, b)
 
-    return jax.tree.map(one, first, second)
+    return jax.tree.map(one, first, second, is_leaf=lambda x: x is None)
 
 
 def item(table: Carry, at: Count) -> Carry:
@@ -70,9 +74,19 @@ def repeated(times: int, step: Callable[[Carry], Carry], carry: Carry, unroll: i
     return lax.scan(body, carry, length=times // unroll)[0]
 
 
+def running_count(mask: Bool[Array, " n"]) -> Int[Array, " n"]:
+    """On a CPU, as products with triangles of ones, which compile far sooner than `jnp.cumsum`."""
+    side = math.gcd(len(mask), 1 << len(mask).bit_length() // 2)
+    if not on_cpu() or len(mask) > 1024 * side:
+        return jnp.cumsum(mask, dtype=jnp.int32)
+    within = mask.reshape(-1, side).astype(jnp.float32) @ jnp.tri(side, dtype=jnp.float32).T
+    before = jnp.sum(jnp.where(jnp.tri(len(within), k=-1, dtype=bool), within[:, -1], 0), axis=1)
+    return (within + before[:, None]).astype(jnp.int32).ravel()
+
+
 def indices_of(mask: Bool[Array, " jobs"]) -> tuple[Int[Array, " jobs"], Count]:
     """The marked rows in order, padded with one past the last row, and their number."""
-    size, rank = len(mask), jnp.cumsum(mask, dtype=jnp.int32)
+    size, rank = len(mask), running_count(mask)
     every = jnp.arange(size, dtype=jnp.int32)
     return jnp.full_like(every, size).at[jnp.where(mask, rank - 1, size)].set(every, mode="drop"), rank[-1]
 
@@ -98,6 +112,24 @@ def in_tiles(
     return lax.fori_loop(jnp.int32(0), (count + width - 1) // width, one, results)
 
 
+def for_first(count: Count, width: int, function: Callable[..., Carry], tables: tuple) -> Carry:
+    """A function of the first `count` rows, a tile at a time. Rows past the last tile are zero."""
+    size, traced_once = len(jax.tree.leaves(tables)[0]), jax.jit(function)
+    if size <= width:
+        return function(*tables)
+
+    def tile(at: Count) -> tuple:
+        return jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, at * width, width), tables)
+
+    def one(at: Count, results: Carry) -> Carry:
+        found = traced_once(*tile(at))
+        return jax.tree.map(lambda x, y: lax.dynamic_update_slice_in_dim(x, y, at * width, 0), results, found)
+
+    shapes = traced_once.eval_shape(*tile(count))
+    empty = jax.tree.map(lambda x: jnp.zeros((size, *x.shape[1:]), x.dtype), shapes)
+    return lax.fori_loop(jnp.int32(0), (count + width - 1) // width, one, empty)
+
+
 def for_each(
     mask: Bool[Array, " jobs"],
     width: int,
@@ -116,18 +148,20 @@ def solve_loop(
     advance: Callable[[Jobs, Carry], tuple[Carry, Bool[Array, " lanes"], PyTree]],
     results: PyTree,
     place: Callable[[Jobs, Carry], tuple[Jobs, ...]] = lambda jobs, _: (jobs,),
+    empty: Carry | None = None,
 ) -> PyTree:
     """Run the marked jobs on lanes that take a new one as they finish, so that none waits for the slowest.
 
     `advance` works for a round, and returns the lanes, whether each is done, and rows to write into
-    `results`. `place` says where, from the lanes as they were before the round.
+    `results`. `place` says where, from the lanes as they were before the round. If `start` leaves parts
+    of the lanes as None, `empty` gives them whole.
     """
     queue, count = indices_of(jnp.asarray(mask))
     idle = len(mask)
 
     def one_round(carry: tuple[Count, Jobs, Bool[Array, " lanes"], Carry, PyTree]) -> PyTree:
         taken, jobs, done, lanes, results = carry
-        rank = taken + jnp.cumsum(done, dtype=jnp.int32)
+        rank = taken + running_count(done)
         jobs = jnp.where(done, queue.at[rank - 1].get(mode="fill", fill_value=idle), jobs)
         # Idle lanes read the last job, and write nothing.
         read = jnp.minimum(jobs, queue[count - 1])
@@ -137,7 +171,8 @@ def solve_loop(
         return jnp.minimum(rank[-1], count), jobs, done | (jobs == idle), lanes, results
 
     jobs = jnp.zeros(width, jnp.int32)
-    empty = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(start, jobs))
+    if empty is None:
+        empty = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(start, jobs))
     first = (jnp.int32(0), jobs, jobs == 0, empty, results)
     return lax.while_loop(lambda carry: (carry[0] < count) | ~carry[2].all(), one_round, first)[-1]
 
