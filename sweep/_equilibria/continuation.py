@@ -18,7 +18,7 @@ from .newton import Deflated, Rows
 
 # The curve begins at this share, and ends where a state leaves the range.
 _FIRST, _LEAST, _MOST = 1e-18, 1e-20, 1e15
-_SETTLED, _ROUNDING = 1e-6, 1e-11
+_SETTLED, _ROUNDING = 1e-4, 1e-11
 # Steps, in the logarithm that changes most: at a kink, where the growth varies, and where it is a power law.
 _SHORTEST, _USUAL, _LONGEST = 1e-5, 1.2, 12.0
 _CORRECTIONS, _FIRST_CORRECTIONS, _BUDGET = 8, 50, 1500

@@ -94,7 +94,7 @@ class Deflated:
         deaths. Dividing by the totals would otherwise spoil it, and send Newton's method astray.
         """
         scales, donors = self.field.scales(params), self.structure.donors
-        amounts = linalg.masked_product(donors, state * scales) + 1e-6 * state * scales + 1e-100
+        amounts = linalg.masked_product(donors, state * scales) + 1e-100
         return state * linalg.masked_product(donors.T, rates * scales / amounts)
 
     def _totals(self, state: Vector) -> Vector:

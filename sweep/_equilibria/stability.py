@@ -21,7 +21,7 @@ from .search import signed_index
 
 # Enough to resolve a real part near 1e-11 of the largest eigenvalue. Beyond that, rounding decides.
 _SQUARINGS = 40
-_MOST_DIRECTIONS, _RETRIES = 8, 12
+_BLENDS, _RETRIES = 4, 12
 # A region may reach this share of each state's room. One that can vanish has its own value as room. The
 # others have more, and much more at a DFE, where the model is close to linear in them.
 _WIDEST = 0.8
@@ -122,10 +122,10 @@ def _radius(
     other models it is measured again at both ends of each axis, and the smallest radius is kept.
     """
     size, weight, reaches = len(axes), 1.0, np.array([1e-5, 1.0, -1.0])
-    if size > _MOST_DIRECTIONS:
+    if size > linalg.SMALL:
         # Random blends estimate the same sum (Hutchinson, 1989); doubled, to be safe.
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], (size, _MOST_DIRECTIONS))
-        axes, weight = axes @ signs / np.sqrt(size), 2 * size / _MOST_DIRECTIONS
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (size, _BLENDS))
+        axes, weight = axes @ signs / np.sqrt(size), 2 * size / _BLENDS
 
     def add(carry: tuple[Count, Count, Count, Number, Number]) -> tuple[Count, Count, Count, Number, Number]:
         trial, retries, axis, total, radius = carry
