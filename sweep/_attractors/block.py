@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._equilibria.equilibrium_set import EquilibriumSet
@@ -108,7 +109,7 @@ def first_points(
     coordinates_of_starts: Float[Array, "starts kept"], block: Block, jobs: Jobs
 ) -> Float[Array, "lanes kept"]:
     starts, probes = len(coordinates_of_starts), block.around.probing[0].size
-    point, column = jnp.divmod(jobs, starts + probes)
+    point, column = lax.div(jobs, np.int32(starts + probes)), lax.rem(jobs, np.int32(starts + probes))
     probe = rows(
         block.around.probes.reshape(-1, coordinates_of_starts.shape[1]), point * probes + column - starts
     )

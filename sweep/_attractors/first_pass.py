@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._numerics.lanewise import lanewise
@@ -51,13 +52,13 @@ def first_pass(
     precision: str,
     tolerance: Tolerance,
     block: Block,
-    points: Bool[Array, " points"],
+    wanted: Bool[Array, "points columns"],
 ) -> Ends:
     settings = settings_of(coordinates, block)
     table, unpacked = as_table(settings)
     table, starts = table.astype(precision), jax.vmap(coordinates.of)(block.starts.state)
     # Where nothing captures, there is nothing to gain.
-    wanted = block.wanted & (points & (settings.slots[:, 0] >= 0))[:, None]
+    wanted = wanted & (settings.slots[:, :1] >= 0)
     columns = wanted.shape[1]
 
     def start(jobs: Jobs) -> _Lane:
@@ -66,7 +67,13 @@ def first_pass(
 
     def one_round(row: Float[Array, " columns"], lane: _Lane) -> tuple[_Lane, Flag, Count]:
         setting = unpacked(row)
-        step = partial(_step, coordinates, method, tolerance.rtol.astype(precision), setting)
+        rtol = tolerance.rtol.astype(precision)
+        rates = coordinates.rates(0.0, lane.point, setting.params)
+        first = first_size(
+            rates / coordinates.unit(jnp.abs(lane.point), setting.least), setting.rate_scale, rtol
+        )
+        lane = lane._replace(size=jnp.where(lane.steps > 0, lane.size, first))
+        step = partial(_step, coordinates, method, rtol, setting)
         lane = _Lane(*repeated(sizes.steps, step, lane[:-1], sizes.unroll), lane.steps + sizes.steps)
         slot = captured_by(coordinates, setting, lane.point)
         done = (slot >= 0) | (lane.steps >= tolerance.steps) | (lane.size * setting.rate_scale > _AT_REST)
@@ -77,7 +84,9 @@ def first_pass(
         return lane, done, (256 * doubt + slot + 1).astype(jnp.int32)
 
     def advance(jobs: Jobs, lanes: _Lane) -> tuple[_Lane, Bool[Array, " lanes"], Int[Array, " lanes"]]:
-        return lanewise(one_round, coordinates.field.size <= SMALL)(rows(table, jobs // columns), lanes)
+        return lanewise(one_round, coordinates.field.size <= SMALL)(
+            rows(table, lax.div(jobs, np.int32(columns))), lanes
+        )
 
     codes = solve_loop(wanted.ravel(), sizes.lanes, start, advance, jnp.zeros(wanted.size, jnp.int32))
     doubt, slot = jnp.divmod(codes.reshape(wanted.shape), 256)
@@ -95,7 +104,6 @@ def _step(
     point, size, change, sensitive = lane
     field, zero = partial(coordinates.rates, params=setting.params), jnp.zeros_like(size)
     unit = coordinates.unit(jnp.abs(point), setting.least)
-    size = jnp.where(size > 0, size, first_size(field(zero, point) / unit, setting.rate_scale, rtol))
     new = attempt(method, field, zero, size, point, lambda x: rtol * coordinates.unit(x, setting.least))
     if new.quarter is not None:
         # Each step adds an error of its own, so the change never falls below its first size.

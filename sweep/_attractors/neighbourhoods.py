@@ -16,7 +16,7 @@ from .._equilibria.equilibrium_set import EquilibriumSet
 from .._equilibria.newton import Deflated
 from .._equilibria.stability import Stability, linear_stability
 from .._numerics.lanewise import lanewise
-from .._numerics.linalg import SMALL, Number, Vector
+from .._numerics.linalg import SMALL, Vector
 from .._numerics.loops import Jobs, in_tiles, rows
 from .._system.field import Params, picked, placed
 from .._system.structure import Structure
@@ -78,7 +78,7 @@ def _reach(
 
 
 def _neighbourhood(
-    equations: Deflated, params: Params, state: Vector, largest: Number, reach: Vector
+    equations: Deflated, params: Params, state: Vector, largest: Vector, reach: Vector
 ) -> Neighbourhood:
     local = linear_stability(equations, state, params, largest)
     probes, probing = _probes(equations, state, local, reach)

@@ -1,7 +1,7 @@
 """A block of points on a device, and each program that it goes through."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -38,7 +38,17 @@ Followed = Bool[Array, "points columns"]
 _SOME_SEEDS, _MANY_SEEDS = 8, 96
 # How much looser than the default tolerance the first pass is, and its budget.
 _SLACK, _FIRST_STEPS = 1000, 288
-_EXPLICIT_SLACK, _FIRST_EXPLICIT_STEPS = 100, 4096
+_EXPLICIT_SLACK, _LONG_STEPS = 100, 4096
+
+
+class Left(NamedTuple):
+    """What the first pass leaves to another call of itself."""
+
+    skipped: Followed
+    any_skipped: Flag
+    # Trajectories that may have passed a saddle on the wrong side.
+    doubtful: Followed
+    any_doubtful: Flag
 
 
 class Points:
@@ -90,23 +100,28 @@ class Points:
         return self._launch("complete", is_complete, (self.structure,), block)
 
     def first_pass(self, block: Block) -> Matched:
-        solver, known = self.model.solver, None
+        solver = self.model.solver
         # A Jacobian for each step pays only while the model is small.
         automatic = solver.method == Solver.method and self.model.field.size <= SMALL
         method = ROSENBROCK if automatic else solver.method
         slack = _SLACK if method == ROSENBROCK else _EXPLICIT_SLACK if method == Solver.method else 1
         rtol = max(slack * min(solver.rtol, Solver.rtol), solver.rtol)
         loose = slack > 1 and solver.rtol >= Solver.rtol
-        tolerance = self._tolerance(
-            rtol, _FIRST_STEPS if loose and method == ROSENBROCK else _FIRST_EXPLICIT_STEPS
-        )
-        for precision in dict.fromkeys(("float32" if loose else solver.precision, solver.precision)):
+        tolerance = self._tolerance(rtol, _FIRST_STEPS if loose and method == ROSENBROCK else _LONG_STEPS)
+
+        def launch(precision: str, tolerance: Tolerance, *earlier: object) -> tuple[Matched, Left]:
             choices = method, precision, precision != solver.precision
             fixed = self.equations.coordinates, self.model.sizes, *choices
-            known, left = self._launch(f"first/{choices}", _first, fixed, tolerance, block, known)
-            if self._ahead or not np.asarray(left):
-                break
-        assert known is not None
+            return self._launch(f"first/{choices}", _first, fixed, tolerance, block, *earlier)
+
+        known, left = launch("float32" if loose else solver.precision, tolerance)
+        if self._ahead:
+            return known
+        if np.asarray(left.any_skipped):
+            known, left = launch(solver.precision, tolerance, known, left.skipped)
+        if np.asarray(left.any_doubtful):
+            full = self._tolerance(min(solver.rtol, Solver.rtol), _LONG_STEPS)
+            known, _ = launch("float64", full, known, left.doubtful)
         return known
 
     def tally(self, block: Block, known: Matched) -> Tally:
@@ -141,17 +156,22 @@ def _first(
     selective: bool,
     tolerance: Tolerance,
     block: Block,
-    earlier: Matched | None,
-) -> tuple[Matched, Flag]:
-    """And whether points are left. If `selective`, those that need double precision are, for another call."""
-    single, count = suits_single_precision(coordinates.structure, block), len(block.params)
-    taken = single if selective else ~single | (earlier is None)
-    ends = first_pass(coordinates, sizes, method, precision, tolerance, block, taken)
-    left = jnp.any(~taken & block.wanted.any(axis=1)) & selective
-    if earlier is not None:
-        return earlier._replace(ends=chosen(taken, ends, earlier.ends)), left
-    guesses = jnp.full((count, GUESSES, coordinates.field.size), jnp.nan)
-    return Matched(ends, no_cycles(count, coordinates.size), guesses, jnp.zeros(count, bool)), left
+    earlier: Matched | None = None,
+    wanted: Followed | None = None,
+) -> tuple[Matched, Left]:
+    """If `selective`, points that need double precision are skipped. Later calls take only what is `wanted`."""
+    count, around = len(block.params), block.around
+    skipped = block.wanted & selective & ~suits_single_precision(coordinates.structure, block)[:, None]
+    if earlier is None or wanted is None:
+        ends = first_pass(coordinates, sizes, method, precision, tolerance, block, block.wanted & ~skipped)
+        guesses = jnp.full((count, GUESSES, coordinates.field.size), jnp.nan)
+        known = Matched(ends, no_cycles(count, coordinates.size), guesses, jnp.zeros(count, bool))
+    else:
+        ends = first_pass(coordinates, sizes, method, precision, tolerance, block, wanted)
+        known, skipped = earlier._replace(ends=chosen(wanted, ends, earlier.ends)), skipped & False
+    # One that also took many steps is left to the careful pass.
+    doubtful = (known.ends.doubt == 1) & (jnp.sum(around.sign > 0, axis=1, keepdims=True) > 1)
+    return known, Left(skipped, skipped.any(), doubtful, doubtful.any())
 
 
 def _states(coordinates: Coordinates, found: LimitSet) -> Float[Array, "jobs n"]:

@@ -26,9 +26,9 @@ class EquilibriumSet(NamedTuple):
     present: Bool[Array, "*points slots"]
     endemic: Bool[Array, "*points slots"]
     prevalence: Float[Array, "*points slots"]
-    # Each state's least positive value, and the largest of any. Unlike the domain, they are the model's own.
+    # Each state's least positive value, and its largest. Unlike the domain, they are the model's own.
     smallest: Float[Array, "*points n"]
-    largest: Float[Array, "*points"]
+    largest: Float[Array, "*points n"]
     lost: Bool[Array, "*points"]
     too_many: Bool[Array, "*points"]
 
@@ -64,9 +64,10 @@ def _in_order(equations: Deflated, params: Params, roots: Roots) -> EquilibriumS
     places = jnp.sum(before, axis=1, dtype=jnp.int32)
     order = jnp.sum(jnp.where(places == slots[:, None], slots, 0), axis=1, dtype=jnp.int32)
     state, endemic, prevalence = rows((roots.state, endemic, jnp.where(endemic, prevalence, 0)), order)
-    largest = jnp.max(roots.state)
-    largest = jnp.where(largest > 0, largest, 1)
+    largest = jnp.max(roots.state, axis=0)
+    unseen = jnp.where(jnp.max(largest) > 0, jnp.max(largest), 1)
+    largest = jnp.where(largest > 0, largest, unseen)
     smallest = jnp.min(jnp.where(roots.state > 0, roots.state, jnp.inf), axis=0)
-    smallest = jnp.where(smallest < jnp.inf, smallest, _UNSEEN * jnp.minimum(largest, 1))
+    smallest = jnp.where(smallest < jnp.inf, smallest, _UNSEEN * jnp.minimum(unseen, 1))
     present = (order < roots.found) & ((slots > 0) | (roots.reference >= 0))
     return EquilibriumSet(state, present, endemic, prevalence, smallest, largest, roots.lost, roots.too_many)

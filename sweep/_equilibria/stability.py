@@ -25,7 +25,7 @@ _BLENDS, _RETRIES = 4, 12
 # A region may reach this share of each state's room. One that can vanish has its own value as room. The
 # others have more, and much more at a DFE, where the model is close to linear in them.
 _WIDEST = 0.8
-_ABSENT_ROOM, _ENDEMIC_SLACK, _DFE_SLACK = 0.04, 0.2, 10.0
+_ABSENT_ROOM, _ENDEMIC_SLACK, _DFE_SLACK, _PULL = 0.2, 0.2, 10.0, 1.0
 
 
 class Stability(NamedTuple):
@@ -45,16 +45,20 @@ class Stability(NamedTuple):
     region: Matrix
 
 
-def linear_stability(equations: Deflated, equilibrium: Vector, params: Params, typical: Number) -> Stability:
-    """`typical` is the size of a state that is not small, as a share."""
+def linear_stability(equations: Deflated, equilibrium: Vector, params: Params, typical: Vector) -> Stability:
+    """`typical` is the size of each state when it is not small, as a share."""
     structure, coordinates = equations.structure, equations.coordinates
     state, fixed = (picked(x, structure.kept) for x in (equilibrium, equations.is_fixed(equilibrium)))
     slack = jnp.where(jnp.any(structure.infected & (equilibrium > 0)), _ENDEMIC_SLACK, _DFE_SLACK)
-    room = jnp.where(state > 0, state, _ABSENT_ROOM * typical)
-    room = jnp.where(coordinates.logged, room, state + slack * typical)
-    plain = equations.jacobian(equilibrium, params)
+    plain, typical = equations.jacobian(equilibrium, params), picked(typical, structure.kept)
     rate = linalg.rate_scale(plain)
     rate = jnp.where(rate > 1e-30, rate, 1)
+    room = jnp.where(state > 0, state, _ABSENT_ROOM * typical)
+    room = jnp.where(coordinates.logged, room, state + slack * typical)
+    for _ in range(2):
+        # An absent state has no size of its own. It gets one at which it moves no other beyond its room.
+        strongest = jnp.max(jnp.abs(plain) / room[:, None], axis=0)
+        room = jnp.where(state > 0, room, jnp.minimum(room, _PULL * rate / strongest))
     # A slow state gets a larger unit. The region is then about as wide along it as along the fast ones.
     unit = room / jnp.sqrt(jnp.sqrt(jnp.sum(jnp.abs(plain * plain.T), axis=0)) / rate + 1e-8)
     balance = unit / (rate * unit[:, None])

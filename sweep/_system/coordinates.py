@@ -5,10 +5,10 @@ then takes a few steps, and can be of any depth.
 """
 
 from collections.abc import Callable
+from functools import reduce
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._numerics.linalg import Number, Vector
@@ -68,8 +68,7 @@ class Coordinates:
         """With each set that has all but vanished scaled up to its floor, which keeps its proportions."""
         step, lowest, highest = _FLOORS[point.dtype.name]
         for rows, level in zip(self._sets, self._levels, strict=True):
-            # There the rates per head hardly depend on the set's total, so neither need their derivatives.
-            short = max(step * level, lowest) - jnp.max(lax.stop_gradient(picked(point, np.flatnonzero(rows))))
+            short = max(step * level, lowest) - _largest(picked(point, np.flatnonzero(rows)))
             point = jnp.where(rows, point + jnp.where((short > 0) & (short < -ABSENT / 2), short, 0), point)
         return jnp.where(self.capped, jnp.minimum(point, highest), point)
 
@@ -84,3 +83,8 @@ class Coordinates:
     def whole(self, x: Point) -> Vector:
         simplices = self.field.equations.simplices
         return completed(placed(x, self.kept, self.field.size), simplices, self.structure.dropped)
+
+
+def _largest(values: Float[Array, " some"]) -> Number:
+    """With a cheaper derivative than `jnp.max`, which shares it among ties."""
+    return reduce(lambda a, b: jnp.where(a > b, a, b), values)
