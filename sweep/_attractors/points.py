@@ -159,7 +159,7 @@ def _first(
     earlier: Matched | None = None,
     wanted: Followed | None = None,
 ) -> tuple[Matched, Left]:
-    """If `selective`, points that need double precision are skipped. Later calls take only what is `wanted`."""
+    """If `selective`, points that need double precision are skipped. Later calls take what is `wanted`."""
     count, around = len(block.params), block.around
     skipped = block.wanted & selective & ~suits_single_precision(coordinates.structure, block)[:, None]
     if earlier is None or wanted is None:

@@ -159,5 +159,6 @@ def _is_vanishing(node: Node, share: float) -> Flag:
 def _has_ended(equations: Deflated, node: Node) -> Flag:
     """It has left the range, or all has come to rest but states that vanish."""
     settled = (jnp.abs(node.slope) < _SETTLED * jnp.abs(node.growth)) & (jnp.max(node.tangent) < _SETTLED)
-    beyond = (node.state > _MOST) | (node.state > (1 - 1e-7) * equations.structure.ceiling)
+    full = (node.state > (1 - 1e-7) * equations.structure.ceiling) & (node.tangent != 0)
+    beyond = (node.state > _MOST) | full
     return jnp.any(beyond) | _is_vanishing(node, _LEAST) | (settled & _is_vanishing(node, _SETTLED))

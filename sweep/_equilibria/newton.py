@@ -94,7 +94,8 @@ class Deflated:
         deaths. Dividing by the totals would otherwise spoil it, and send Newton's method astray.
         """
         scales, donors = self.field.scales(params), self.structure.donors
-        amounts = linalg.masked_product(donors, state * scales) + 1e-100
+        # Where those are all empty, nothing is passed on.
+        amounts = linalg.masked_product(donors, state * scales) + 1e-13 * state * scales + 1e-100
         return state * linalg.masked_product(donors.T, rates * scales / amounts)
 
     def _totals(self, state: Vector) -> Vector:

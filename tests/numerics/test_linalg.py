@@ -32,6 +32,13 @@ def test_solve_pivots(size):
     np.testing.assert_array_equal(signs, np.sign(np.linalg.det(matrices)))
 
 
+def test_a_masked_product_is_the_matrix_product():
+    random = np.random.default_rng(0)
+    mask, vectors = (random.random((5, 7)) < 0.3)[random.integers(0, 5, 9)], random.normal(size=(3, 7))
+    mask[0], mask[1] = False, np.arange(7) == 2
+    np.testing.assert_allclose(on_each(lambda x: linalg.masked_product(mask, x), vectors), vectors @ mask.T)
+
+
 @pytest.mark.parametrize("size", SIZES)
 def test_cholesky(size):
     half = np.random.default_rng(size).normal(size=(50, size, size + 2))
