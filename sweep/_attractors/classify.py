@@ -122,7 +122,7 @@ def as_starts(variant: Variant, shares: Float[np.ndarray, "n starts"], all_wante
         if not (present := start > 0).all():
             filled = variant.trials.closure(present) & structure.logged & ~present
             start[filled] = _TRACE * start[present & structure.logged].min(initial=1)
-    infected = (state[:, structure.infected] > 0).any(axis=1)
+    infected = np.asarray((state[:, structure.infected] > 0).any(axis=1))
     generic = np.all(~structure.logged | ((state > 0) & (state != structure.ceiling)), axis=1)
     width = next((few for few in (1, 4, 16) if len(state) <= few), 1 << (len(state) - 1).bit_length())
 
@@ -132,6 +132,6 @@ def as_starts(variant: Variant, shares: Float[np.ndarray, "n starts"], all_wante
     return Starts(
         padded(state),
         padded(infected | all_wanted),
-        padded(np.asarray(infected)),
+        padded(infected),
         padded(np.asarray(generic)),
     )

@@ -28,7 +28,7 @@ from .._system.coordinates import ABSENT, Coordinates, Point
 from .block import NOWHERE, Block, Setting, captured_by, first_points, settings_of
 from .cycles import Cycles, as_row, cycle_of, from_rows, is_same_cycle
 from .findings import Reason
-from .returns import History, new_history, reviewed
+from .returns import NEARLY_CLOSED, History, new_history, reviewed
 from .segments import Segment, extent_at, stepped
 
 # What `LimitSet.attractor` holds, other than a slot, until it is matched with one.
@@ -84,7 +84,7 @@ def find_limit_sets(
         # A small oscillation must be resolved, or an implicit method would damp it.
         rtol = tolerance.rtol * jnp.maximum(lane.history.amplitude, 1e-4)
         # With no saddle to pass, an error matters only beside the way that is still to go.
-        slack = jnp.where(has_saddle > 0, 1, jnp.clip(1e3 * lane.history.drift, 1, _MOST_SLACK))
+        slack = jnp.where(has_saddle > 0, 1, jnp.clip(lane.history.drift / NEARLY_CLOSED, 1, _MOST_SLACK))
         rtol = jnp.maximum(rtol * slack, 1e-14)
         step = partial(stepped, coordinates, method, rtol, setting, lane.history.section)
         segment = repeated(sizes.careful_steps, step, lane.segment, sizes.unroll)
@@ -127,12 +127,12 @@ def find_limit_sets(
 
     width = sizes.careful_lanes
     shapes = jax.eval_shape(partial(spread_out, small=small), like)
-    empty = jnp.zeros(width, jnp.int32), [jnp.zeros((width, *x.shape)) for x in shapes]
+    empty: _Flat = jnp.zeros(width, jnp.int32), [jnp.zeros((width, *x.shape)) for x in shapes]
     none, point = jnp.zeros(capacity, jnp.int32), jnp.zeros((capacity, coordinates.size))
     cycle = jnp.zeros((capacity, cycles.shape[2]))
     results, ranks = LimitSet(none, none, point, cycle), ranks_of(wanted).ravel()
 
-    def place(jobs: Jobs, _: _Lane) -> tuple[Jobs]:
+    def place(jobs: Jobs, _: _Flat) -> tuple[Jobs]:
         return (ranks.at[jobs].get(mode="fill", fill_value=capacity),)
 
     return solve_loop(

@@ -20,8 +20,9 @@ from .segments import Extent, Section, Segment, extent_at, prevalence_at
 _VANISHED = 22.0
 # The relative motion that counts as rest, and the least time, in the model's own, for which it must last.
 _STILL, _LONG = 1e-6, 100.0
-# As shares of a cycle's size: the drift per return of a closed one, and the longest step toward it.
-_CLOSED, _TRUSTED = 1e-5, 0.08
+# As shares of a cycle's size: the drift per return of a closed one, the longest step toward it, and
+# the drift below which the full tolerance is needed.
+_CLOSED, _TRUSTED, NEARLY_CLOSED = 1e-5, 0.08, 1e-3
 # Returns that neither close nor drift for so long are aperiodic.
 _MANY_RETURNS = 128
 
@@ -35,7 +36,7 @@ class History(NamedTuple):
     period: Number
     # The size of the last oscillation, relative to the states, up to 1.
     amplitude: Number
-    # The last whole turn's move, relative to that size.
+    # The least that a whole turn has moved, relative to that size.
     drift: Number
     # A window of returns, doubled each time it fills (Brent, 1980), finds cycles that return many times.
     anchor: Point
@@ -101,6 +102,8 @@ def reviewed(
     full = landed & (returns >= history.capacity)
     steady = jnp.all(fading | (jnp.abs(window.high - history.earlier_high) < 0.1 * wide))
     aperiodic = full & (returns >= _MANY_RETURNS) & steady & (amplitude > _STILL)
+    # Until then the tolerance may have been loose.
+    once, again = (x & (history.drift <= NEARLY_CLOSED) for x in (once, again))
     rests = ~landed & _is_at_rest(coordinates, setting, point, rates, extent, gone)
     shown = chosen((again & (drift > 100 * _CLOSED)) | (aperiodic & ~once), window, extent)
     review = _review(
@@ -133,7 +136,7 @@ def reviewed(
     restarted = (point, extent_at(point), 0 * returns, jnp.where(leaps, 1, 2 * history.capacity), window.high)
     history = History(
         *(section, point, keeps, jnp.where(whole & ~leaps, move, 0), extent.time, amplitude),
-        jnp.where(whole, drift, history.drift),
+        jnp.where(whole, jnp.minimum(history.drift, jnp.minimum(drift, apart)), history.drift),
         *chosen(full | leaps, restarted, going_on),
     )
     false = jnp.zeros((), bool)
