@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Bool
 
 from .._numerics.linalg import Flag, Number
 from .._numerics.loops import Count, chosen, first_of
@@ -118,7 +119,7 @@ def reviewed(
     ahead = jnp.minimum(ahead, 0.03 * extent.time / jnp.abs(extent.time - history.period))
     leaps = whole & (ahead > 1.5) & (ahead < 1e9) & ~review.closed
     point = jnp.where(leaps, point + ahead * move, point)
-    fresh = _new_section(coordinates, least, extent, move)
+    fresh = _new_section(coordinates, least, extent, move, ~landed & (section.normal > 0))
     off_centre = (
         jnp.abs(jnp.sum(section.normal * _level(coordinates, extent)) - section.level) > 0.2 * section.span
     )
@@ -187,11 +188,13 @@ def _level(coordinates: Coordinates, extent: Extent) -> Point:
     return extent.high - jnp.where(coordinates.logged & ~coordinates.capped, jnp.minimum(half, 2), half)
 
 
-def _new_section(coordinates: Coordinates, least: Point, extent: Extent, move: Point) -> Section:
-    """Across the coordinate that swings most, apart from its drift."""
+def _new_section(
+    coordinates: Coordinates, least: Point, extent: Extent, move: Point, failed: Bool[Array, " kept"]
+) -> Section:
+    """Across the coordinate that swings most, apart from its drift. One that has just `failed` comes last."""
     swing, unit = extent.high - extent.low, _unit(coordinates, least, extent)
     live = ~_has_vanished(coordinates, least, extent) & (swing > _STILL * unit)
-    score = jnp.where(live, (1.001 * swing - jnp.abs(move)) / unit, 0)
+    score = jnp.where(live, (1.001 * swing - jnp.abs(move)) / unit, 0) * jnp.where(failed, 1e-3, 1)
     normal = jnp.where(np.arange(len(move)) == first_of(live & (score >= jnp.max(score))), 1.0, 0.0)
     level = jnp.sum(normal * _level(coordinates, extent))
     return Section(normal, level, 2 * (jnp.sum(normal * extent.high) - level), 2 * extent.time)

@@ -93,8 +93,8 @@ def find_structure(trials: Trials, scale: Float[np.ndarray, " n"]) -> Structure:
     active = ~_accumulators(trials.dependence(), shared)
     healthy = trials.closure(~infected)
     line = trials.conserves_something(active & ~infected & ~determined, healthy)
-    # With no births every epidemic ends, and its counts come to rest with it.
-    active |= line
+    # With no births, and no way back for the recovered, every epidemic ends, and its counts come to rest.
+    active |= line and not (trials.closure(infected) & active & ~infected).any()
     faces, invasions = _lattice(trials, trials.closure(determined), healthy, active)
     vanishing = _vanishing_sets(trials, faces, invasions, infected & active)
     logged = vanishing.any(axis=0) & active & ~determined
