@@ -126,5 +126,13 @@ def test_sensitivity(tmp_path, monkeypatch):
     assert (names["users_by_treatment"][1:] < 0).all()
 
 
+def test_outbreaks(tmp_path, monkeypatch):
+    follow("outbreaks.md", tmp_path, monkeypatch)
+    assert plt.imread("burden.png").std() > 0
+    left = xr.open_zarr("campaign.zarr").left
+    assert (left[:, 0] > 0.1).all()
+    assert (left[:, -1] < 1e-3).all()
+
+
 def test_verifying(tmp_path, monkeypatch):
     assert follow("verify.md", tmp_path, monkeypatch)["report"].checked == 2

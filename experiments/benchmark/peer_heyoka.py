@@ -21,11 +21,54 @@ def variants(problem: Problem) -> Iterator[tuple[str, Solve]]:
     for tolerance in (STIFF_TOLERANCE,) if problem.stiff else (RTOL, ATOL):
         for lanes in (2 * heyoka.recommended_simd_size(), 4 * heyoka.recommended_simd_size()):
             state = np.zeros((len(y), lanes))
+            if problem.peaked is not None:
+                yield f"tol {tolerance:g}, {lanes} lanes", _Outbreaks(system, state, tolerance, problem)
+                continue
             integrator = heyoka.taylor_adaptive_batch(system, state, tol=tolerance, fast_math=True)
             yield (
                 f"tol {tolerance:g}, {lanes} lanes",
                 partial(_solve, integrator, problem, problem.function("rhs")),
             )
+
+
+class _Outbreaks:
+    """An event notes the state's height whenever it stops rising."""
+
+    def __init__(self, system: list[Any], state: np.ndarray, tolerance: float, problem: Problem) -> None:
+        row = self._row = problem.peaked or 0
+        peaks = self._peaks = np.zeros((2, state.shape[1]))
+        self._horizon = problem.horizon
+
+        # heyoka copies a callback, but not what a function closes over.
+        def note(integrator: Any, t: float, direction: int, lane: int) -> None:
+            # Once the outbreak is over, rounding errors turn too.
+            if not peaks[0, lane]:
+                peaks[0, lane], peaks[1, lane] = integrator.update_d_output(t)[row, lane], t
+
+        event = heyoka.nt_event_batch(system[row][1], note, direction=heyoka.event_direction.negative)
+        self._integrator = heyoka.taylor_adaptive_batch(
+            system, state, tol=tolerance, fast_math=True, nt_events=[event]
+        )
+
+    def __call__(self, p: np.ndarray, y: np.ndarray) -> np.ndarray:
+        integrator, count = self._integrator, len(y)
+        state, parameters = integrator.state, integrator.pars
+        p, y = _in_batches(p, integrator.batch_size), _in_batches(y, integrator.batch_size)
+        peaks, last = np.empty((2, *y[:, 0].shape)), np.empty_like(y)
+        for batch in range(len(y)):
+            state[:], parameters[:], self._peaks[:] = y[batch], p[batch], 0
+            integrator.set_time(0.0)
+            integrator.propagate_until(self._horizon, max_steps=MAX_STEPS)
+            peaks[:, batch], last[batch] = self._peaks, state
+        heights, times = peaks
+        for ends, t in ((y[:, self._row], 0), (last[:, self._row], self._horizon)):
+            heights, times = np.maximum(heights, ends), np.where(ends > heights, t, times)
+        return np.column_stack([heights.ravel(), times.ravel(), last[:, -1].ravel()])[:count]
+
+
+def _in_batches(rows: np.ndarray, lanes: int) -> np.ndarray:
+    padded = np.pad(rows, ((0, -len(rows) % lanes), (0, 0)), "edge")
+    return padded.reshape(-1, lanes, rows.shape[1]).transpose(0, 2, 1).copy()
 
 
 def _solve(integrator: Any, problem: Problem, rhs: Any, p: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -52,10 +95,7 @@ def _advance(integrator: Any, p: np.ndarray, y: np.ndarray, duration: float, ste
         integrator.pars,
         integrator.time,
     )
-    count, padding = len(y), ((0, -len(y) % lanes), (0, 0))
-    p, y = (
-        np.pad(a, padding, "edge").reshape(-1, lanes, a.shape[1]).transpose(0, 2, 1).copy() for a in (p, y)
-    )
+    count, p, y = len(y), _in_batches(p, lanes), _in_batches(y, lanes)
     reached = np.empty((len(y), 1, lanes))
     for batch in range(len(y)):
         state[:], parameters[:] = y[batch], p[batch]

@@ -28,11 +28,11 @@ def variants(problem: Problem) -> Iterator[tuple[str, Solve]]:
 def _loop(problem: Problem, step: Any, order: int) -> Solve:
     """`step` starts from `y` and its rates, fills in `new` and `error`, and returns the rates at `new`."""
     rhs, n, end = inlined(problem.function("rhs")), len(problem.infected), problem.horizon or np.inf
-    to_steady_state = not problem.horizon
+    to_steady_state, has_peak, row = not problem.horizon, problem.peaked is not None, problem.peaked or 0
 
     @compiled
     def solve(parameters: np.ndarray, starts: np.ndarray) -> np.ndarray:
-        final = np.full(starts.shape, np.nan)
+        final = np.full((len(starts), 3 if has_peak else n), np.nan)
         y, new, error, stages, matrix = (
             np.empty(n),
             np.empty(n),
@@ -44,7 +44,7 @@ def _loop(problem: Problem, step: Any, order: int) -> Solve:
             p, t, dt = parameters[pair], 0.0, 0.01
             for i in range(n):
                 y[i] = starts[pair, i]
-            rates = rhs(y, p)
+            rates, peak = rhs(y, p), (y[row], 0.0)
             for _ in range(MAX_STEPS):
                 dt = min(dt, end - t)
                 new_rates = step(y, rates, p, dt, new, error, stages, matrix)
@@ -54,17 +54,35 @@ def _loop(problem: Problem, step: Any, order: int) -> Solve:
                     speed += new_rates[i] ** 2 / n
                     size += new[i] ** 2 / n
                 if excess <= 1:
+                    if has_peak and rates[row] > 0:
+                        top, share = _highest(y[row], new[row], dt * rates[row], dt * new_rates[row])
+                        if top > peak[0]:
+                            peak = top, t + share * dt
                     t, rates = t + dt, new_rates
                     for i in range(n):
                         y[i] = new[i]
                     if t >= end or (to_steady_state and speed**0.5 < STEADY_ATOL + STEADY_RTOL * size**0.5):
-                        for i in range(n):
-                            final[pair, i] = y[i]
+                        if has_peak:
+                            final[pair, 0], final[pair, 1], final[pair, 2] = peak[0], peak[1], y[n - 1]
+                        else:
+                            for i in range(n):
+                                final[pair, i] = y[i]
                         break
                 dt *= min(10.0, max(0.2, 0.9 * excess ** (-0.5 / order))) if np.isfinite(excess) else 0.2
         return final
 
     return solve
+
+
+@inlined
+def _highest(first: float, last: float, leaving: float, arriving: float) -> tuple[float, float]:
+    """In a step that starts by rising, and how far through it, by Hermite's cubic."""
+    if arriving >= 0:
+        return last, 1.0
+    cubic = leaving + arriving - 2 * (last - first)
+    square = last - first - leaving - cubic
+    share = leaving / (np.sqrt(square * square - 3 * cubic * leaving) - square)
+    return first + share * (leaving + share * (square + share * cubic)), share
 
 
 def _tsit5(problem: Problem) -> Any:

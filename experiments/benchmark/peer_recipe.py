@@ -7,7 +7,7 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from problem import ATOL, MAX_STEPS, RTOL, STEADY_ATOL, STEADY_RTOL, Problem, Solve
+from problem import ATOL, MAX_STEPS, RTOL, SAVED_TIMES, STEADY_ATOL, STEADY_RTOL, Problem, Solve, highest
 
 jax.config.update("jax_enable_x64", True)
 GPUS = jax.local_device_count() if jax.default_backend() == "gpu" else 0
@@ -25,6 +25,8 @@ class Recipe:
     def __init__(self, problem: Problem, solver: Any, batch: int) -> None:
         rhs = problem.function("rhs")
         steady = diffrax.Event(diffrax.steady_state_event(rtol=STEADY_RTOL, atol=STEADY_ATOL))
+        times = jnp.linspace(0, problem.horizon, SAVED_TIMES)
+        saved = diffrax.SaveAt(t1=True) if problem.peaked is None else diffrax.SaveAt(ts=times)
 
         def one(p: jax.Array, y: jax.Array) -> jax.Array:
             solution = diffrax.diffeqsolve(
@@ -35,12 +37,16 @@ class Recipe:
                 dt0=None,
                 y0=y,
                 args=p,
+                saveat=saved,
                 stepsize_controller=diffrax.PIDController(rtol=RTOL, atol=ATOL),
                 event=None if problem.horizon else steady,
                 max_steps=MAX_STEPS,
                 throw=False,
             )
-            return jnp.where(diffrax.is_okay(solution.result), solution.ys[0], jnp.nan)
+            found = solution.ys[-1]
+            if problem.peaked is not None:
+                found = jnp.stack([*highest(solution.ys[:, problem.peaked], problem.horizon, jnp), found[-1]])
+            return jnp.where(diffrax.is_okay(solution.result), found, jnp.nan)
 
         self.batch, self._solve = batch, jax.jit(jax.vmap(one))
 

@@ -1,4 +1,4 @@
-"""Turn a workload into the peers' problem: `prepare.py FOLDER HORIZON STIFF JUDGED`."""
+"""Turn a workload into the peers' problem: `prepare.py FOLDER HORIZON STIFF JUDGED PEAKED`."""
 
 import math
 import sys
@@ -69,7 +69,7 @@ def tsit5_tableau() -> tuple[np.ndarray, np.ndarray]:
     return weights, np.asarray(tableau.b_error)
 
 
-def prepare(folder: Path, horizon: float, stiff: bool, judged: int) -> Problem:
+def prepare(folder: Path, horizon: float, stiff: bool, judged: int, peaked: int | None) -> Problem:
     plan = load_plan(folder / "experiment.toml")
     equations = Equations(plan.model, plan.fixed)
     values = plan.rows(plan.space.points((slice(None),) * len(plan.space.sizes))).T
@@ -92,6 +92,7 @@ def prepare(folder: Path, horizon: float, stiff: bool, judged: int) -> Problem:
         pairs_at(places),
         places,
         reference=np.empty(0),
+        peaked=peaked,
     )
     p, y = (tuple(array.T) for array in problem.judged)
     original = jax.vmap(equations.rates, (None, 0, 0))(0.0, y, p)
@@ -103,5 +104,6 @@ def prepare(folder: Path, horizon: float, stiff: bool, judged: int) -> Problem:
 if __name__ == "__main__":
     jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_enable_x64", True)
-    folder, horizon, stiff, judged = sys.argv[1:]
-    prepare(Path(folder), float(horizon), stiff == "True", int(judged)).save(Path(folder))
+    folder, horizon, stiff, judged, peaked = sys.argv[1:]
+    row = None if peaked == "None" else int(peaked)
+    prepare(Path(folder), float(horizon), stiff == "True", int(judged), row).save(Path(folder))

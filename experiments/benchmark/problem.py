@@ -14,8 +14,13 @@ RTOL, ATOL = 1e-6, 1e-9
 STEADY_RTOL, STEADY_ATOL, MAX_STEPS = 1e-6, 1e-8, 4096
 # A final state is right if no compartment is further than this from the reference.
 STATE_TOLERANCE = 1e-5
+# A peak's height, as a share of itself, and its time.
+PEAK_TOLERANCE, TIME_TOLERANCE = 1e-4, 0.02
+# For a peer that finds a peak among saved times.
+SAVED_TIMES = 731
 
 # From parameters (pair, parameter) and starts (pair, state) to final states, NaN where it gave up.
+# For an outbreak the columns are the peak, its time, and the last state's final value.
 Solve = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
@@ -34,6 +39,7 @@ class Problem:
     judged: tuple[np.ndarray, np.ndarray]
     places: np.ndarray
     reference: np.ndarray
+    peaked: int | None = None
 
     def function(self, name: str) -> Any:
         functions: dict[str, Any] = {}
@@ -54,12 +60,26 @@ class Problem:
 
     def judge_states(self, final: np.ndarray) -> tuple[float, float]:
         gave_up = np.isnan(final).any(axis=1)
+        if self.peaked is not None:
+            errors = abs(final - self.reference).T
+            allowed = PEAK_TOLERANCE * self.reference[:, 0], TIME_TOLERANCE, STATE_TOLERANCE
+            right = np.all([error <= most for error, most in zip(errors, allowed, strict=True)], axis=0)
+            return float(right.mean()), float(gave_up.mean())
         if self.horizon:
             right = abs(final - self.reference).max(axis=1) <= STATE_TOLERANCE
             return float(right.mean()), float(gave_up.mean())
         # A peer needs a prevalence below which the epidemic counts as over. It gets the best one.
         prevalence = final[:, self.infected].sum(axis=1)
         return max(self.judge_labels(np.where(gave_up, np.nan, prevalence > 10.0**-k)) for k in range(2, 10))
+
+
+def highest(values: Any, horizon: float, xp: Any = np) -> tuple[Any, Any]:
+    """The peak of values at even times, and its time, by a parabola. `xp` is NumPy or JAX's."""
+    at = xp.argmax(values)
+    inner = xp.clip(at, 1, len(values) - 2)
+    before, middle, after = values[inner - 1], values[inner], values[inner + 1]
+    shift = xp.where(at == inner, (after - before) / (2 * (2 * middle - before - after) + 1e-300), 0)
+    return values[at] + shift * (after - before) / 4, (at + shift) * horizon / (len(values) - 1)
 
 
 def is_steady(rates: Any, state: Any) -> Any:

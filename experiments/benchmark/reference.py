@@ -10,7 +10,7 @@ from typing import Any
 import numba
 import numpy as np
 from problem import Problem
-from scipy.integrate import ODEintWarning, odeint
+from scipy.integrate import ODEintWarning, odeint, solve_ivp
 
 FOREVER = 1e9
 # Below exp(LINEAR) the infected are too few to act on the rest, so only their ratios matter.
@@ -19,6 +19,10 @@ LINEAR, GONE, PRESENT = -200.0, -1e3, -30.0
 
 def reference(problem: Problem) -> np.ndarray:
     """Final states, if there is a horizon. Otherwise 1 persists, 0 dies out and NaN is unknown."""
+    if problem.peaked is not None:
+        return np.array(
+            [_outbreak(problem, problem.peaked, *pair) for pair in zip(*problem.judged, strict=True)]
+        )
     rates, infected = _logarithmic(problem), problem.infected
     ends = []
     for p, y in zip(*problem.judged, strict=True):
@@ -33,6 +37,20 @@ def reference(problem: Problem) -> np.ndarray:
         return np.where(infected, np.exp(final), final)
     level = final[:, infected].max(axis=1)
     return np.select([level < GONE, level > PRESENT], [0.0, 1.0], np.nan)
+
+
+def _outbreak(problem: Problem, row: int, p: np.ndarray, y: np.ndarray) -> tuple[float, float, float]:
+    """By DOP853, with each turning point located as an event."""
+    rhs = problem.function("rhs")
+
+    def rates(t: float, y: np.ndarray) -> Any:
+        return rhs(y.tolist(), p.tolist())
+
+    path = solve_ivp(
+        rates, (0, problem.horizon), y, "DOP853", events=lambda t, y: rates(t, y)[row], rtol=1e-10, atol=1e-18
+    )
+    times, states = [0, *path.t_events[0], problem.horizon], [y, *path.y_events[0], path.y[:, -1]]
+    return *max((state[row], t) for state, t in zip(states, times, strict=True)), path.y[-1, -1]
 
 
 def _logarithmic(problem: Problem) -> Any:

@@ -18,7 +18,7 @@ import numpy as np
 import zarr
 from checks import CHECKS
 from parts import FULL, QUICK, Size, run_sweep, table
-from problem import STATE_TOLERANCE, Problem
+from problem import PEAK_TOLERANCE, STATE_TOLERANCE, TIME_TOLERANCE, Problem
 from processes import CORES, Measured, fastest, python
 from workloads import HERE, Workload, workloads
 
@@ -29,13 +29,22 @@ COLUMNS = ("", "setting", "pairs/s", "sweep's lead", "cold s", "warm s", "peak M
 
 def time_product(folder: Path, problem: Problem) -> tuple[Measured, Measured, tuple[float, float]]:
     """The cold run, the warm run, and the shares right and undecided."""
-    if problem.horizon:
+    if problem.horizon and problem.peaked is None:
         simulate = partial(
             python, HERE / "product_simulate.py", folder, problem.horizon, cache=folder / "cache"
         )
         cold, warm = simulate(), fastest(simulate)
         return cold, warm, problem.judge_states(np.load(folder / "final.npy", mmap_mode="r")[problem.places])
     cold, warm = run_sweep(folder), fastest(partial(run_sweep, folder))
+    if problem.peaked is not None:
+        arrays = (
+            zarr.open_array(folder / "store.zarr" / name, mode="r") for name in ("peak", "peak_day", "attack")
+        )
+        return (
+            cold,
+            warm,
+            problem.judge_states(np.column_stack([np.ravel(x[...])[problem.places] for x in arrays])),
+        )
     outcome = zarr.open_array(folder / "store.zarr" / "outcome", mode="r")
     meanings = np.array(str(outcome.attrs["flag_meanings"]).split())[np.ravel(outcome[...])[problem.places]]
     persists = np.select([meanings == "dfe", np.isin(meanings, ("endemic", "oscillating"))], [0, 1], np.nan)
@@ -46,7 +55,7 @@ def compare(workload: Workload, folder: Path, size: Size) -> str:
     (folder / "experiment.toml").write_text(workload.experiment)
     # The slowest peers manage under a hundred stiff pairs a second.
     judged = size.judged_pairs // (4 if workload.stiff else 1)
-    python(HERE / "prepare.py", folder, workload.horizon, workload.stiff, judged)
+    python(HERE / "prepare.py", folder, workload.horizon, workload.stiff, judged, workload.peaked)
     problem = Problem.load(folder)
     cold, warm, shares = time_product(folder, problem)
 
@@ -65,6 +74,8 @@ def compare(workload: Workload, folder: Path, size: Size) -> str:
             rows.append([name, peer["setting"], *row(*costs, peer["right"], peer["undecided"])])
     known = np.isfinite(problem.reference).reshape(len(problem.places), -1).all(axis=1).sum()
     right = f"ends within {STATE_TOLERANCE:g} of it" if problem.horizon else "dies out or persists as it does"
+    if problem.peaked is not None:
+        right += f", and has its peak to {PEAK_TOLERANCE:g} of itself and {TIME_TOLERANCE:g} days"
     return table(f"{workload.title}: {problem.pairs:,} pairs", COLUMNS, rows) + (
         f"\nThe reference settled {known:,} of {len(problem.places):,} random pairs. A right answer {right}. "
         "The peers' times are projected, and their memory is for the subsample.\n"

@@ -14,6 +14,8 @@ class Workload:
     # Where the trajectories end. With 0, each runs until its outcome is known.
     horizon: float = 0.0
     stiff: bool = False
+    # The state whose peak is asked for, with its time and the last state's final value.
+    peaked: int | None = None
 
 
 def plane(side: int) -> str:
@@ -35,6 +37,21 @@ recovery = {{ from = 0.05, to = 0.5, points = {side} }}
 """
 
 
+def _outbreak(side: int) -> str:
+    return f"""model = "{(HERE / "seir.py").as_posix()}"
+[grid]
+beta = {{ from = 0.15, to = 1, points = {side} }}
+gamma = {{ from = 0.07, to = 0.33, points = {side} }}
+[starts]
+values = [{{ S = 0.99998, E = 1e-5, I = 1e-5, R = 0 }}]
+[outputs]
+until = 365
+peak = {{ max = "I" }}
+peak_day = {{ time_of_max = "I" }}
+attack = {{ final = "R" }}
+"""
+
+
 def workloads(shrink: int = 1) -> dict[str, Workload]:
     """`shrink` divides each side."""
     return {
@@ -42,4 +59,5 @@ def workloads(shrink: int = 1) -> dict[str, Workload]:
         "sample": Workload("prison_counselling, log-uniform on [1e-3, 10]", _sample(2**15 // shrink**2)),
         "stiff": Workload("A host-vector model with rates 1e5 apart", _stiff(128 // shrink), stiff=True),
         "trajectories": Workload("The plane's trajectories to t = 2000", plane(256 // shrink), horizon=2000),
+        "outbreak": Workload("An SEIR outbreak's peak and size", _outbreak(3072 // shrink), 365, peaked=2),
     }

@@ -3,6 +3,7 @@
 import argparse
 from pathlib import Path
 
+import campaign
 import matplotlib
 import papers
 import planes
@@ -22,7 +23,13 @@ def main() -> None:
     draft = parser.parse_args().draft
     build = Build(draft, most_points=16) if draft else Build(RESULTS)
     matplotlib.use("agg")
-    sections = [OPENING, planes.section(build), papers.section(build), policy.section(build)]
+    sections = [
+        OPENING,
+        planes.section(build),
+        papers.section(build),
+        policy.section(build),
+        campaign.section(build),
+    ]
     (build.folder / "README.md").write_text("\n\n".join(sections) + "\n", encoding="utf-8")
 
 

@@ -14,6 +14,7 @@ from .._spec.equations import Equations
 from .._spec.errors import InputError
 from .._spec.loading import builtin_names, load_model
 from .._spec.model import Model, with_defaults
+from .._spec.outputs import as_outputs
 from .._spec.solver import as_solver
 from .._spec.starts import Starts
 from .stored import axes_of, recorded, require_points, varied_names
@@ -58,6 +59,8 @@ class Origin:
                 raise InputError(f"The Dataset has lost the value of {name!r}. Select without drop=True.")
         self.solver = as_solver(experiment.get("solver"))
         self._starts = experiment.get("starts", {})
+        self.outputs = as_outputs(experiment["outputs"], self.model) if "outputs" in experiment else None
+        self.has_listed_starts = "values" in self._starts
         self.start_count: int = len(self._starts.get("values", ())) or self._starts.get("count", 16)
 
     def shares(self, scale: Float[np.ndarray, " state"]) -> Float[np.ndarray, "state start"]:

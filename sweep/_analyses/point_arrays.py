@@ -3,16 +3,21 @@
 from enum import IntEnum
 
 import numpy as np
+from jaxtyping import Float
 
+from .._attractors.engine import Engine
 from .._attractors.findings import Classification, Reason
 from .._batch.job import Arrays
 from .._spec.labels import Outcome, Regime
+from .._spec.outputs import Outputs
+from .study import Study
 
 _TALLIED: dict[str, type[IntEnum]] = {
     "regime": Regime,
     "regime_reason": Reason,
     "outcome": Outcome,
     "outcome_reason": Reason,
+    "outputs_reason": Reason,
 }
 
 
@@ -24,6 +29,19 @@ def point_results(classification: Classification) -> Arrays:
         "prevalence": classification.prevalence,
         "basin_dfe": classification.basin_dfe,
     }
+
+
+def output_results(
+    engine: Engine, study: Study, outputs: Outputs, values: Float[np.ndarray, "parameter point"]
+) -> Arrays:
+    """Each output by point and start, and why any is missing."""
+    shares = study.shares_at(engine, values)
+    states, starts, points = shares.shape
+    # As transposes, so that each pair's numbers lie together.
+    pairs = np.repeat(values.T, starts, axis=0).T, shares.T.reshape(-1, states).T
+    found = engine.outputs(outputs, *pairs)
+    arrays = {name: found.values[:, at].reshape(points, starts) for at, name in enumerate(outputs.named)}
+    return arrays | {"outputs_reason": found.reason.reshape(points, starts)}
 
 
 def label_counts(arrays: Arrays) -> dict[str, int]:

@@ -19,6 +19,10 @@ class Rebuilt(Origin):
         super().__init__(dataset, model, changed_since)
         self.engine = Engine(self.equations, solver=self.solver)
 
+    def require_long_run(self) -> None:
+        if self.outputs and self.equations.uses_time and "regime" not in self.dataset:
+            raise InputError("The model depends on t, so it has no equilibria. Draw an output, or a series.")
+
     def values(self, varied: Mapping[str, np.ndarray]) -> np.ndarray:
         """The engine's form of some points, given each name in `varied`."""
         rows = as_rows(self.model, self.fixed, varied)

@@ -1,4 +1,4 @@
-"""The main job: the regime at every point of an experiment's space."""
+"""The main job: the regime and the outputs at every point of an experiment's space."""
 
 import os
 from functools import cached_property, partial
@@ -7,16 +7,18 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._attractors.compiled import Values
 from .._attractors.engine import Engine
 from .._attractors.findings import Classification
 from .._batch.job import KEPT, Arrays, Compute, Constant, Variable
+from .._batch.progress import say
 from .._batch.runner import run_job
 from .._spec.experiment import ExperimentLike, Plan, load_plan
 from .._spec.found import FROM_TRAJECTORIES
 from .._spec.labels import is_decided
 from .check.evidence import endemic_count
 from .check.on_grid import ClaimFlags, TracedClaims
-from .point_arrays import label_counts, point_results
+from .point_arrays import label_counts, output_results, point_results
 from .study_job import StudyJob
 from .variables import EQUILIBRIUM_SLOTS, chosen_variables
 
@@ -38,7 +40,7 @@ def run(
     client: "Client | str | None" = None,
     overwrite: bool = False,
 ) -> "xarray.Dataset":
-    """Find the regime at each of an experiment's points.
+    """Find the regime at each of an experiment's points, and any outputs that it names.
 
     Args:
         experiment: A `sweep.Experiment`, a TOML file or a bundled experiment's name.
@@ -58,7 +60,14 @@ def run(
 class RegimeJob(StudyJob):
     def __init__(self, plan: Plan) -> None:
         variables = chosen_variables(plan)
-        super().__init__(plan)
+        super().__init__(plan, long_run=plan.outputs is None)
+        if plan.outputs:
+            self.study.warn_of_undeclared_jumps(plan.outputs.until)
+            if "regime" in variables and (why := self.study.why_no_regimes):
+                variables = chosen_variables(plan, why)
+                say(f"The store will hold the outputs, and no regimes. {why}")
+            if "regime" in variables:
+                self.study.warn_of_moving_start()
         self.pairs_per_point = plan.starts.count
         self.layout = self.lay_out(variables, self._constants(variables))
         claims = [claim.name for claim in plan.model.claims] if "claim" in self.layout.constants else []
@@ -90,7 +99,11 @@ class RegimeJob(StudyJob):
 
     def tally(self, arrays: Arrays) -> dict[str, int]:
         counts = label_counts(arrays)
-        crowded = int((arrays["n_endemic"] >= EQUILIBRIUM_SLOTS).sum())
+        if no_births := int(np.sum(arrays.get("no_births", 0))):
+            model, counts["no_births"] = self.plan.model, no_births
+            if model.new_infections and not (model.dfe or model.r0):
+                counts["r0_of_fastest_growth"] = no_births
+        crowded = int(np.sum(arrays.get("n_endemic", np.zeros(0)) >= EQUILIBRIUM_SLOTS))
         if crowded and self.layout.variables.keys() & {"equilibrium_state", "equilibrium_growth"}:
             counts["equilibria_left_out"] = crowded
         return counts
@@ -105,9 +118,19 @@ class RegimeJob(StudyJob):
             if kept:
                 return dict(zip(_FLAGS, claims.from_kept(values, kept, self.study.shares), strict=True))
             claims.compile_if_spare()
+        arrays = self.parameter_arrays(points, values)
+        if self.plan.outputs:
+            arrays |= output_results(engine, self.study, self.plan.outputs, values)
+        if "regime" in wanted:
+            return arrays | self._long_run(engine, claims, values)
+        return arrays | ({"r0": engine.r0(values)} if "r0" in wanted else {})
+
+    def _long_run(self, engine: Engine, claims: ClaimFlags | None, values: Values) -> Arrays:
+        wanted = self.layout.variables
         periods = [name for name in ("period", "lyapunov") if name in wanted and name in self.plan.add]
         classification = engine.classify(values, self.study.shares, "final_state" in wanted, bool(periods))
         arrays = _findings(classification) | {name: getattr(classification, name) for name in periods}
+        arrays["no_births"] = engine.has_line_of_dfes(values)
         if "equilibrium_state" in wanted:
             arrays["equilibrium_state"] = _in_slots(classification.equilibria.state)
         if "equilibrium_growth" in wanted:
@@ -115,7 +138,7 @@ class RegimeJob(StudyJob):
         if claims is not None:
             flags = zip(_FLAGS, claims(values, classification), strict=True)
             arrays |= {name: flag for name, flag in flags if name in wanted}
-        return arrays | self.parameter_arrays(points, values)
+        return arrays
 
     def _constants(self, variables: dict[str, Variable]) -> dict[str, Constant]:
         labels = {

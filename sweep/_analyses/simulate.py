@@ -12,6 +12,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from .._attractors.engine import Engine
+from .._attractors.undeclared_jumps import warn_of_undeclared_jumps
 from .._batch.devices import granted_cores
 from .._batch.room import require_memory
 from .._spec.equations import Equations
@@ -20,7 +21,7 @@ from .._spec.limits import require_within
 from .._spec.loading import load_model
 from .._spec.model import Model
 from .._spec.parameter import as_array
-from .._spec.solver import Solver, as_solver
+from .._spec.solver import as_solver
 from .._spec.starts import as_state_value, require_states
 from .broadcasting import Batch, parameter_rows, split_parameters
 
@@ -39,7 +40,7 @@ def simulate(
 
     Args:
         model: A `sweep.Model`, a built-in's name, a `.py` file or an SBML file. It may depend on `t`.
-        times: When to report the states. No step passes over one of them.
+        times: When to report the states. No step passes over one of them, or one of the model's `jumps`.
         parameters: Values that differ from the defaults. DataArrays broadcast.
         start: Every state's value at time 0. DataArrays broadcast. An array-valued state `S` has the
             dimension `S_index`, here and in the result. An SBML model takes any that are left out from its
@@ -62,7 +63,7 @@ def simulate(
     fixed, varied = split_parameters(model, parameters)
     model = model.specialised({name: fixed[name] for name in fixed if name in (parameters or ())}, varied)
     params = {name: varied.get(name, fixed[name]) for name in model.parameters}
-    equations, settings = Equations(model, fixed), _as_settings(model, solver)
+    equations, settings = Equations(model, fixed), as_solver(solver, model.simulation_tolerances)
     if settings.precision == "float64":
         equations.warn_of_float32()
     rows = _start_rows(equations, _filled_start(model, start, params))
@@ -75,8 +76,9 @@ def simulate(
     values, states = parameter_rows(model, batch, params), np.array([batch.flat(row) for row in rows])
     paths = np.empty((batch.count, len(stops), len(rows)))
     if rows:
-        cancel = Event()
-        _on_every_core(Engine(equations, settings, cancel=cancel), cancel, values, states, stops, paths)
+        engine = Engine(equations, settings, cancel=(cancel := Event()))
+        warn_of_undeclared_jumps(equations, values, stops[-1], engine.device)
+        _on_every_core(engine, cancel, values, states, stops, paths)
     if not np.array_equal(stops, moments):
         paths = paths[:, order]
     if unfinished := int(np.isnan(paths[:, :, :1]).any(axis=(1, 2)).sum()):
@@ -97,13 +99,6 @@ def simulate(
     # "time" is a legal id in SBML.
     variables = {"time_" if name == "time" else name: variable for name, variable in variables.items()}
     return xr.Dataset(variables, {**batch.coords, "time": moments}, {"model": model.name})
-
-
-def _as_settings(model: Model, solver: Mapping[str, str | float] | None) -> Solver:
-    settings = as_solver(solver)
-    if settings.precision != "float64":
-        return settings
-    return as_solver({**model.simulation_tolerances, **(solver or {})})
 
 
 def _filled_start(

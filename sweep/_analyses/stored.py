@@ -84,8 +84,10 @@ def main_variable(dataset: xr.Dataset) -> str:
     first = [
         "elasticity_prevalence",
         "elasticity_r0",
+        *(name for name in names if name.startswith("elasticity_")),
         "sensitivity",
         *filter(is_global_index, names),
+        *recorded(dataset, "experiment").get("outputs", ()),
         "regime",
     ]
     return next((name for name in first if name in names), names[0])

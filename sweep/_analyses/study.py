@@ -3,12 +3,14 @@
 import threading
 import warnings
 from collections.abc import Mapping
+from functools import cached_property
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
 from .._attractors.engine import Engine
+from .._attractors.undeclared_jumps import warn_of_undeclared_jumps
 from .._attractors.validity import require_mappable
 from .._spec.equations import Equations
 from .._spec.errors import InputError
@@ -19,14 +21,18 @@ _TRIAL_POINTS = 16
 
 
 class Study:
-    def __init__(self, plan: Plan, device: jax.Device | None = None) -> None:
-        require_infected(plan.model)
+    def __init__(self, plan: Plan, device: jax.Device | None = None, long_run: bool = True) -> None:
+        """Unless it is to answer for the `long_run`, the model may depend on time and have no DFE."""
+        if long_run:
+            require_infected(plan.model)
         self.plan, self.equations = plan, Equations(plan.model, plan.fixed)
         if plan.solver.precision == "float64":
             self.equations.warn_of_float32()
         engine, varied = self.engine(device), _trial_points(plan)
         values = plan.rows(varied)
-        require_mappable(engine, values)
+        self._engine, self._trial_values = engine, values
+        if long_run:
+            _require_long_run(engine, values)
         if plan.via is not None and np.isnan(self.values(engine, varied)).any(axis=0).all():
             raise InputError(
                 f"No value of {plan.via!r} gives the r0 on the axis. Name a parameter that R0 depends on."
@@ -37,6 +43,23 @@ class Study:
         self.start_state = self.shares.T * scale
         first = self.shares[:, :1]
         self._start_moves = (abs(self.shares_at(engine, values)[:, 0] - first) > 1e-6 * first).any()
+
+    @cached_property
+    def why_no_regimes(self) -> str | None:
+        """Why the model has no long-run labels, or none worth keeping. None if it has."""
+        try:
+            require_infected(self.plan.model)
+            require_mappable(self._engine, self._trial_values)
+        except InputError as refusal:
+            if self._engine.is_forced:
+                raise
+            return "The model depends on t." if self.equations.uses_time else str(refusal)
+        if self._engine.has_line_of_dfes(self._trial_values).all():
+            return "The disease-free states form a line, as with no births."
+        return None
+
+    def warn_of_undeclared_jumps(self, until: float) -> None:
+        warn_of_undeclared_jumps(self.equations, self._trial_values, until, self._engine.device)
 
     def warn_of_moving_start(self) -> None:
         """For an analysis that uses `shares` at every point."""
@@ -67,6 +90,15 @@ class Study:
     ) -> Float[np.ndarray, "parameter point"]:
         values = self.plan.rows(varied)
         return values if self.plan.via is None else engine.solve_for_r0(values, self.plan.via, varied["r0"])
+
+
+def _require_long_run(engine: Engine, values: Float[np.ndarray, "parameter point"]) -> None:
+    try:
+        require_mappable(engine, values)
+    except InputError as refusal:
+        if engine.is_forced or not engine.equations.uses_time:
+            raise
+        raise InputError(f"{refusal} To map its peak or its final size, add [outputs].") from None
 
 
 def _trial_points(plan: Plan) -> dict[str, Float[np.ndarray, " point"]]:

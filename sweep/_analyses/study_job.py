@@ -13,6 +13,7 @@ from .._batch.ledger import GROUP
 from .._spec.errors import InputError
 from .._spec.experiment import Plan
 from .._spec.loading import builtin_names, load_model
+from .._spec.outputs import incidence_digest
 from .._spec.space import Grid
 from .fingerprint import fingerprint_of
 from .study import Study
@@ -22,12 +23,10 @@ from .variables import NOT_AXES
 class StudyJob(Job):
     # What is computed, as JSON values. Stores of different analyses never resume one another.
     analysis: dict[str, object]
-    # Whether a model's own start is worked out anew at each point.
-    follows_own_start = False
 
-    def __init__(self, plan: Plan) -> None:
-        self.plan, self.space, self.study = plan, plan.space, Study(plan, host_device())
-        if not self.follows_own_start:
+    def __init__(self, plan: Plan, long_run: bool = True) -> None:
+        self.plan, self.space, self.study = plan, plan.space, Study(plan, host_device(), long_run)
+        if long_run:
             self.study.warn_of_moving_start()
 
     def __getstate__(self) -> dict[str, object]:
@@ -35,7 +34,8 @@ class StudyJob(Job):
 
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state)
-        self.study = Study(self.plan, host_device())
+        # The model was checked where the job was made.
+        self.study = Study(self.plan, host_device(), long_run=False)
 
     def identity(self) -> dict[str, object]:
         return {"analysis": self.analysis, "experiment": self.plan.describe()}
@@ -45,7 +45,10 @@ class StudyJob(Job):
 
     @cached_property
     def _fingerprint(self) -> Fingerprint:
-        return fingerprint_of(self.study.equations)
+        found, outputs = fingerprint_of(self.study.equations), self.plan.outputs
+        if outputs and (digest := incidence_digest(self.study.equations, outputs)):
+            found.digests["new_infections"] = digest
+        return found
 
     def lay_out(
         self,

@@ -21,6 +21,7 @@ OnLines = Float[np.ndarray, "line point"]
 
 def eradication_threshold(dataset: xr.Dataset, along: str | None, model: ModelLike) -> xr.Dataset:
     rebuilt = Rebuilt(dataset, model)
+    rebuilt.require_long_run()
     along = choose_axis(rebuilt, along)
     require_unforced(rebuilt.model, "The eradication threshold", "Read it from `regime`, on a finer grid.")
     others = [name for name in rebuilt.varied if name in dataset.dims and name != along]

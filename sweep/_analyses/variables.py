@@ -1,6 +1,7 @@
 """The variables of a regime map's store, and which of them an experiment keeps."""
 
 from .._batch.job import Variable
+from .._batch.ledger import GROUP
 from .._spec.errors import InputError, require_known
 from .._spec.experiment import Plan
 from .._spec.labels import Outcome, Regime, flag_attributes
@@ -10,6 +11,7 @@ from .._spec.model import has_r0
 EQUILIBRIUM_SLOTS = 8
 # The dimensions, in any kind of store, that are not axes of its space.
 NOT_AXES = ("start", "state", "equilibrium", "claim", "parameter", "bound", "time")
+_OTHER_NAMES = ("start_state", "regime_reason", "outcome_reason", "outputs_reason", GROUP)
 
 
 def _number(name: str, *after: str) -> Variable:
@@ -45,24 +47,43 @@ ON_REQUEST = {
 }
 
 
-def chosen_variables(plan: Plan) -> dict[str, Variable]:
+def output_variables(plan: Plan) -> dict[str, Variable]:
+    named = plan.outputs.named if plan.outputs else {}
+    ours = {*USUAL, *ON_REQUEST, *NOT_AXES, *_OTHER_NAMES}
+    taken = {*ours, *plan.model.parameters, *plan.space.coordinates, *plan.space.sizes}
+    for name in named:
+        # Some file systems do not tell a capital from a small letter.
+        twin = next((other for other in named if other != name and other.lower() == name.lower()), None)
+        if twin or name in taken or name.startswith(("sobol_", "prcc_", "elasticity_", "left_out_")):
+            owner = (
+                "another output" if twin else "a parameter" if name in plan.model.parameters else "the store"
+            )
+            raise InputError(
+                f"The output {name!r} has a name that {owner} uses. Rename it, to 'my_{name}' for example."
+            )
+    return {name: _number(output.description, "start") for name, output in named.items()}
+
+
+def chosen_variables(plan: Plan, why_no_regimes: str | None = None) -> dict[str, Variable]:
+    """With outputs, the long-run variables go if there is a reason, or if `regime` is dropped."""
     known = USUAL | ON_REQUEST
-    require_known("variable in [store] add:", plan.add, [*known, "start_state"])
+    require_known("variable in [store] add:", plan.add, [*known, "start_state", *output_variables(plan)])
     require_known("variable in [store] drop:", plan.drop, [*known, "start_state"])
-    if "regime" in plan.drop:
+    if "regime" in plan.drop and not plan.outputs:
         raise InputError(
             "[store] cannot drop 'regime': it says which points are done. Remove it from `drop`."
         )
     if both := sorted(set(plan.add) & set(plan.drop)):
         raise InputError(f"[store] both adds and drops {both[0]!r}. Remove it from one list.")
-    lacking = _lacking(plan)
+    lacking, usual = _lacking(plan), set(USUAL)
+    if why := "[store] drops 'regime'." if "regime" in plan.drop else why_no_regimes:
+        usual = set()
+        lacking |= {name: f"the long-run variables are left out. {why}" for name in known if name != "r0"}
     for name in plan.add:
         if name in lacking:
             raise InputError(f"[store] adds {name!r}, but {lacking[name]}")
-    left_out = {*plan.drop, *lacking, *(["r0"] if plan.via else [])}
-    return {
-        name: known[name] for name in known if name not in left_out and (name in USUAL or name in plan.add)
-    }
+    kept = {*usual, *plan.add} - {*plan.drop, *lacking, *(["r0"] if plan.via else [])}
+    return {name: known[name] for name in known if name in kept} | output_variables(plan)
 
 
 def _lacking(plan: Plan) -> dict[str, str]:

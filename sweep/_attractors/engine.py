@@ -19,11 +19,13 @@ from .._equilibria.r0_axis import solve_for_r0
 from .._numerics.kernel import Kernel, default_device
 from .._spec.equations import Equations
 from .._spec.labels import Outcome, Regime
+from .._spec.outputs import Outputs, incidence_digest
 from .._spec.solver import Solver
 from .._system.system import System
 from .classify import as_starts, classify, compile_ahead, find_equilibria
 from .compiled import CompiledModel, Values, Variant
 from .findings import Classification, Equilibria, Reason, joined
+from .outputs import Measured, measure
 from .periodic import forced
 from .periodic.disease_free import R0_WITHIN
 from .periodic.return_map import ReturnMap
@@ -47,6 +49,7 @@ class Engine:
         self._cancel, self.is_forced = cancel, equations.model.period is not None
         self.model = CompiledModel(equations, self.solver, self.device, cancel)
         self._jacobians: dict[str, Kernel] = {}
+        self._digests: dict[str, str] = {}
 
     @property
     def smooth(self) -> bool:
@@ -171,6 +174,20 @@ class Engine:
         scale = self.scales(values)
         with np.errstate(all="ignore"):
             return trajectories(self.model, values, states / scale, times) * scale.T[:, None]
+
+    def outputs(self, outputs: Outputs, values: Values, shares: States) -> Measured:
+        """From a start for each column of `values`."""
+        if (key := str(outputs.named)) not in self._digests:
+            self._digests[key] = incidence_digest(self.equations, outputs)
+        with np.errstate(all="ignore"):
+            return measure(self.model, outputs, self._digests[key], values, shares)
+
+    def has_line_of_dfes(self, values: Values) -> Bool[np.ndarray, " points"]:
+        """As with no births."""
+        found = np.zeros(values.shape[1], bool)
+        for variant, at in self.model.variants(values):
+            found[at] = variant.equations.structure.line
+        return found
 
     def _with_periods(
         self, points: Points, present: Bool[np.ndarray, "starts n"], found: Classification

@@ -1,10 +1,11 @@
 """Trajectories at given times."""
 
+from collections.abc import Iterator, Sequence
 from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from .._numerics.lanewise import lanewise
 from .._numerics.linalg import SMALL, Flag, Number, Vector
@@ -37,37 +38,32 @@ def trajectories(
 ) -> Float[np.ndarray, "points times n"]:
     """In shares. NaN from where a trajectory ran out of steps or broke."""
     result, left = np.empty((values.shape[1], len(times), len(shares))), np.arange(values.shape[1])
+    # Few sizes, so that few programs are compiled.
+    slots = 4 ** int(np.ceil(np.log(max(len(times), 4)) / np.log(4)))
+    stops = np.append(times, np.full(slots + 1 - len(times), np.inf))
+    # A lane that reaches one of its times waits for the round to end.
+    steps = {4: 2 * model.sizes.steps, 16: model.sizes.steps}.get(slots, 1)
     for method, tolerance in passes(model.solver):
-        if len(left):
-            result[left] = _one_pass(model, method, tolerance, (values.T[left], shares.T[left]), times)
-            left = np.flatnonzero(np.isnan(result[:, -1, 0]))
+        width = model.sizes.lanes if len(left) > 16 else min(model.sizes.lanes, 4)
+        jobs = max(min(64 * width, 2**22 // (slots * model.field.size)), 1)
+        name, fixed = f"trajectories/{method}/{width}/{steps}", (model.transient, method, width, steps)
+        for at, tables in padded_blocks(left, jobs, (values.T, shares.T), model.solver.precision):
+            found = model.launch(name, _integrate, fixed, np.int32(len(at)), tolerance, stops, *tables)
+            result[at] = np.asarray(found)[: len(at), : len(times)]
+        left = np.flatnonzero(np.isnan(result[:, -1, 0]))
     return result
 
 
-def _one_pass(
-    model: CompiledModel,
-    method: str,
-    tolerance: Tolerance,
-    tables: tuple[np.ndarray, np.ndarray],
-    times: np.ndarray,
-) -> Float[np.ndarray, "points times n"]:
-    # Few sizes, so that few programs are compiled.
-    total, slots = len(tables[0]), 4 ** int(np.ceil(np.log(max(len(times), 4)) / np.log(4)))
-    width = model.sizes.lanes if total > 16 else min(model.sizes.lanes, 4)
-    jobs = max(min(64 * width, 2**22 // (slots * model.field.size)), 1)
-    # A lane that reaches one of its times waits for the round to end.
-    steps = {4: 2 * model.sizes.steps, 16: model.sizes.steps}.get(slots, 1)
-    stops, pieces = np.append(times, np.full(slots + 1 - len(times), np.inf)), []
-    name, fixed = f"trajectories/{method}/{width}/{steps}", (model.transient, method, width, steps)
-    for first in range(0, total, jobs):
-        count = min(jobs, total - first)
-        padded = [
-            np.pad(x[first : first + count], ((0, jobs - count), (0, 0))).astype(model.solver.precision)
-            for x in tables
-        ]
-        result = model.launch(name, _integrate, fixed, np.int32(count), tolerance, stops, *padded)
-        pieces.append(np.asarray(result)[:count, : len(times)])
-    return np.concatenate(pieces)
+def padded_blocks(
+    wanted: Int[np.ndarray, " some"], jobs: int, tables: Sequence[Float[np.ndarray, "rows _"]], precision: str
+) -> Iterator[tuple[Int[np.ndarray, " block"], list[Float[np.ndarray, "jobs _"]]]]:
+    """The wanted rows a block at a time, with their part of each table padded to `jobs` rows."""
+    for first in range(0, len(wanted), jobs):
+        at = wanted[first : first + jobs]
+        blocks = [np.zeros((jobs, table.shape[1]), precision) for table in tables]
+        for block, table in zip(blocks, tables, strict=True):
+            block[: len(at)] = table[at]
+        yield at, blocks
 
 
 def _integrate(
@@ -87,9 +83,11 @@ def _integrate(
         return each(transient.start)(rows(states, jobs)), 0 * jobs, 0 * jobs
 
     def one_round(params: Params, stop: Number, course: Course) -> tuple[Course, Flag, Vector]:
-        course = repeated(
-            steps, lambda course: transient.step(method, tolerance, params, stop, course)[0], course
-        )
+        def step(course: Course) -> Course:
+            rates, jump = transient.rates_from(course.t, params)
+            return transient.attempt(method, tolerance, rates, jnp.minimum(stop, jump), course).course
+
+        course = repeated(steps, step, transient.sized(tolerance, params, stop, course))
         arrived = course.t >= stop
         return transient.rescaled(course), arrived, jnp.where(arrived, transient.state(course), jnp.nan)
 

@@ -18,6 +18,13 @@ def describe(status: Status) -> list[str]:
 
 def _notes(status: Status) -> list[str]:
     lines = [damage_in(status)] if status.damaged else []
+    if no_births := status.counts["no_births"]:
+        lines.append(
+            f"At {counted(no_births, 'point')} the disease-free states form a line, as with no births. "
+            'To map how large an outbreak gets, add [outputs] with `until` and peak = { max = "prevalence" }.'
+        )
+    if status.counts["r0_of_fastest_growth"]:
+        lines.append("There r0 is that of the state at which infection grows fastest. `dfe=` picks another.")
     if status.outdated:
         lines.append(f"The claims' flags are pending in {counted(status.outdated, 'finished chunk')}.")
     if status.from_older_search:
@@ -47,6 +54,10 @@ def _troubles(status: Status) -> list[str]:
                 remedy: status.counts[f"{label}_reason.{why.name}"] for why, remedy in REMEDIES.items()
             }
             lines += [f"  {count:,} {remedy}." for remedy, count in reasons.items() if count]
+    lost = {remedy: status.counts[f"outputs_reason.{why.name}"] for why, remedy in REMEDIES.items()}
+    if any(lost.values()):
+        lines.append(f"The outputs of {counted(sum(lost.values()), 'trajectory', 'trajectories')} are NaN:")
+        lines += [f"  {count:,} {remedy}." for remedy, count in lost.items() if count]
     if crowded := status.counts["equilibria_left_out"]:
         lines.append(
             f"The store has too few slots for the equilibria of {counted(crowded, 'point')}: "

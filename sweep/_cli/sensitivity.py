@@ -20,7 +20,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "or time (along trajectories)",
     )
     parser.add_argument(
-        "--of", metavar="NAMES", help="any of r0,prevalence,basin_dfe; by default, all that the method has"
+        "--of",
+        metavar="NAMES",
+        help="any of r0,prevalence,basin_dfe and the [outputs]; by default, all that apply",
     )
     parser.add_argument("--times", help="for --method time: FROM:TO:POINTS, or a list such as 10,50,100")
     add_batch_arguments(parser)

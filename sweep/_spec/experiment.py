@@ -13,6 +13,7 @@ from .errors import InputError, as_names, as_table, require_known, suggestion, w
 from .limits import require_within
 from .loading import builtin_names, bundled_experiments, find_model, names_sbml, require_file
 from .model import Model, as_rows, has_r0, scalar_names, with_defaults
+from .outputs import Outputs, as_outputs
 from .parameter import require_allowed
 from .solver import Solver, as_solver
 from .space import Grid, Space, Table, as_grid, as_sample, point_count
@@ -23,7 +24,7 @@ from .toml_file import read_toml
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-_KEYS = ("model", "parameters", "grid", "sample", "table", "starts", "solver", "store")
+_KEYS = ("model", "parameters", "grid", "sample", "table", "starts", "solver", "store", "outputs")
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +38,7 @@ class Plan:
     solver: Solver
     add: tuple[str, ...] = ()
     drop: tuple[str, ...] = ()
+    outputs: Outputs | None = None
 
     @property
     def via(self) -> str | None:
@@ -56,6 +58,7 @@ class Plan:
             "starts": self.starts.describe(),
             "solver": asdict(self.solver),
             "store": {"add": sorted(self.add), "drop": sorted(self.drop)},
+            **({"outputs": self.outputs.describe()} if self.outputs else {}),
         }
 
 
@@ -71,6 +74,8 @@ class Experiment:
         table: In place of `grid`: a file, a DataFrame or a dict of columns, with a row per point.
         solver: Any of `method`, `rtol`, `atol`, `max_steps` and `precision`.
         store: `{"add": [...], "drop": [...]}`, the variables to keep or leave out.
+        outputs: The horizon `until`, and for each name one of `max`, `time_of_max`, `final` and `integral`,
+            of a state, `"prevalence"` or `"incidence"`: `{"until": 365, "peak": {"max": "I"}}`.
     """
 
     def __init__(
@@ -84,8 +89,9 @@ class Experiment:
         table: "str | os.PathLike[str] | Mapping[str, object] | DataFrame | None" = None,
         solver: Mapping[str, str | float] | None = None,
         store: Mapping[str, Sequence[str]] | None = None,
+        outputs: Mapping[str, float | Mapping[str, str]] | None = None,
     ) -> None:
-        given = (model, parameters, grid, sample, table, starts, solver, store)
+        given = (model, parameters, grid, sample, table, starts, solver, store, outputs)
         self._plan = _plan(
             {key: value for key, value in zip(_KEYS, given, strict=True) if value is not None}, Path()
         )
@@ -136,13 +142,16 @@ def _plan(settings: dict[str, Any], folder: Path) -> Plan:
     fixed = with_defaults(model, with_declared_keys(given, model.parameters))
     store = as_table("[store]", settings.get("store", {}), ("add", "drop"))
     starts = as_starts(settings.get("starts", 16), model)
+    outputs = as_outputs(settings["outputs"], model) if "outputs" in settings else None
     plan = Plan(
         model,
         fixed,
         _space(settings, model, folder, starts.count),
         starts,
-        as_solver(settings.get("solver")),
-        *(as_names(f"[store] {key}", store.get(key, ())) for key in ("add", "drop")),
+        as_solver(settings.get("solver"), model.simulation_tolerances if outputs else None),
+        as_names("[store] add", store.get("add", ())),
+        as_names("[store] drop", store.get("drop", ())),
+        outputs,
     )
     _require_sweepable(plan)
     require_within("pairs", point_count(plan.space) * plan.starts.count, "Use fewer points or starts.")

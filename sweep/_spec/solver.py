@@ -1,5 +1,6 @@
 """The `[solver]` table."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, fields
 
 from .errors import InputError, as_count, as_number, as_table, require_known
@@ -24,7 +25,8 @@ class Solver:
         return self.method if self.method in IMPLICIT else ROSENBROCK
 
 
-def as_solver(settings: object) -> Solver:
+def as_solver(settings: object, tolerances: Mapping[str, float] | None = None) -> Solver:
+    """`tolerances` replace the defaults, in double precision."""
     table = as_table(
         "[solver]", {} if settings is None else settings, [field.name for field in fields(Solver)]
     )
@@ -33,6 +35,8 @@ def as_solver(settings: object) -> Solver:
     require_known("solver method", [method], _METHODS)
     precision = table.get("precision", Solver.precision)
     require_known("precision", [precision], ("float64", "float32"))
+    if tolerances and precision == "float64":
+        table = {**tolerances, **table}
     rtol, atol = (
         as_number(f"[solver] {name}", table.get(name, getattr(Solver, name))) for name in ("rtol", "atol")
     )

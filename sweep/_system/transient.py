@@ -8,18 +8,25 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._numerics.linalg import Flag, Number, Vector
 from .._numerics.loops import chosen
+from .._numerics.rodas import Field
 from .._numerics.stepping import Tolerance, attempt, first_size
+from .._spec.equations import Equations
 from .field import Params, VectorField, picked
 from .trials import Trials
 
 Links = Bool[np.ndarray, "n n"]
+Clock = Callable[[Number], Number]
 
+NEVER = 1e30
 # Infected that fall below `1 / lift ** 2` are multiplied by `lift`, and the debt is kept as a count.
 _LIFT = {"float64": 1e30, "float32": 1e9}
+# Past so many e-folds they are let go, or a strain that dies out fast would use up every step.
+_DEEPEST = 4000
 # The rates are taken this far to one side of a jump, as a share of its time.
 _MARGIN = {"float64": 1e-13, "float32": 1e-6}
 
@@ -31,6 +38,14 @@ class Course(NamedTuple):
     debt: Vector
     t: Number
     size: Number
+
+
+class Attempted(NamedTuple):
+    course: Course
+    moved: Flag
+    # The step that was tried, and the state at its end, whether or not it was taken.
+    size: Number
+    end: Vector
 
 
 class Transient:
@@ -50,49 +65,90 @@ class Transient:
             return course.state
         return course.state * jnp.exp(-float(np.log(_LIFT[course.state.dtype.name])) * course.debt)
 
-    def rates_from(self, t: Number, params: Params) -> tuple[Callable[[Number, Vector], Vector], Number]:
-        """The rates between the jumps on either side of `t`, and the time of the next."""
-        jumps = self.field.equations.jumps(tuple(params)).astype(t.dtype)
-        since = jnp.max(jnp.where(jumps <= t, jumps, -1e30), initial=-1e30)
-        until = jnp.min(jnp.where(jumps > t, jumps, 1e30), initial=1e30)
-        margin = _MARGIN[params.dtype.name]
-        first, last = since + margin * jnp.abs(since) + 1e-30, until - margin * jnp.abs(until)
-        return lambda t, state: self.field.rates(jnp.clip(t, first, last), state, params), until
+    def between_jumps(self, t: Number, params: Params) -> tuple[Clock, Number]:
+        """What holds a time between the jumps on either side of `t`, and the time of the next."""
+        if not has_jumps(self.field.equations):
+            return lambda t: t, jnp.full_like(t, NEVER)
+        since, until = jumps_around(self.field.equations, t, params)
+        return held_between(since.astype(params.dtype), until.astype(params.dtype)), until
 
-    def step(
-        self, method: str, tolerance: Tolerance, params: Params, stop: Number, course: Course
-    ) -> tuple[Course, Flag]:
-        """One attempt, which passes neither `stop` nor a jump, and whether it moved."""
+    def rates_from(self, t: Number, params: Params) -> tuple[Field, Number]:
+        """The rates between the jumps on either side of `t`, and the time of the next."""
+        inside, jump = self.between_jumps(t, params)
+        return lambda t, state: self.field.rates(inside(t.astype(state.dtype)), state, params), jump
+
+    def sized(self, tolerance: Tolerance, params: Params, stop: Number, course: Course) -> Course:
+        """With a first step size, if it has none."""
+        state, rates = course.state[: self.field.size], self.rates_from(course.t, params)[0]
+        first = first_size(
+            rates(course.t, state) / (jnp.abs(state) + 1e-3), 1 / (stop + 1e-30), tolerance.rtol
+        )
+        return course._replace(size=jnp.where(course.size == 0, first, course.size))
+
+    def attempt(
+        self, method: str, tolerance: Tolerance, rates: Field, stop: Number, course: Course
+    ) -> Attempted:
+        """One step toward `stop`. Rows past the model's own are quadratures, and set no step's size."""
         state, debt, t, size = course
-        rates, jump = self.rates_from(t, params)
         rtol, atol = (x.astype(state.dtype) for x in tolerance[:2])
-        first = first_size(rates(t, state) / (jnp.abs(state) + 1e-3), 1 / (stop + 1e-30), rtol)
-        size, stop = jnp.where(size == 0, first, size), jnp.minimum(stop, jump)
         lands = size >= stop - t
         used = jnp.where(lands, stop - t, size)
         # Where infection is imported into an empty state, no step is short enough to keep its digits.
         collapsed = size < 1e4 * _MARGIN[state.dtype.name] * t
 
         def allowed(size: Vector) -> Vector:
-            """The infected keep four digits however few they are: a trough's depth sets when it ends."""
-            few = 1e-4 * _totals(self._upstream, size, jnp.inf) + jnp.finfo(size.dtype).tiny * 1e4
-            return rtol * size + jnp.where(collapsed, atol, jnp.minimum(atol, few))
+            """The infected keep four digits or more however few: a trough's depth sets when it ends."""
+            own, digits = size[: self.field.size], jnp.minimum(100 * rtol, 1e-4)
+            few = _totals(self._upstream, digits * own, jnp.inf) + jnp.finfo(size.dtype).tiny * 1e4
+            errors = rtol * own + jnp.where(collapsed, atol, jnp.minimum(atol, few))
+            return jnp.pad(errors, (0, len(size) - len(own)), constant_values=jnp.inf)
 
         new = attempt(method, rates, t.astype(state.dtype), used.astype(state.dtype), state, allowed)
         moves = new.accepted & (t < stop)
         size = jnp.where(lands & (new.accepted | (t >= stop)), size, used * new.factor)
         state, t = chosen(moves, (new.state, jnp.where(lands, stop, t + used)), (state, t))
-        return Course(state, debt, t, size), moves
+        return Attempted(Course(state, debt, t, size), moves, used, new.state)
+
+    def stalled(self, course: Course) -> Flag:
+        """Whether the steps have shrunk to nothing, as they do where the rates are not finite."""
+        return ~(course.size > 1e-18 * course.t + 1e-100)
 
     def rescaled(self, course: Course) -> Course:
         """Against underflow in a trough. An import would be wrongly scaled, so not if time matters."""
         if self.field.equations.uses_time:
             return course
         state, debt, lift = course.state, course.debt, _LIFT[course.state.dtype.name]
-        total = _totals(self._linked, jnp.abs(state), 1.0)
+        total = _totals(self._linked, jnp.abs(state[: self.field.size]), 1.0)
+        total = jnp.pad(total, (0, len(state) - len(total)), constant_values=1)
         up, down = (total > 0) & (total < lift**-2), (debt > 0) & (total > 10 / lift)
+        up &= debt < _DEEPEST / float(np.log(lift))
         state = jnp.where(up, state * lift, jnp.where(down, state / lift, state))
         return course._replace(state=state, debt=debt + up - down)
+
+
+def has_jumps(equations: Equations) -> bool:
+    return equations.model.jumps is not None or equations.model.period is not None
+
+
+def jumps_around(equations: Equations, t: Number, params: Params) -> tuple[Number, Number]:
+    """The last jump up to `t`, and the next. With a period they repeat, and its ends count as jumps."""
+    jumps = equations.jumps(tuple(params)).astype(t.dtype)
+    if equations.model.period is None:
+        before, after = jnp.where(jumps <= t, jumps, -NEVER), jnp.where(jumps > t, jumps, NEVER)
+    else:
+        period, jumps = equations.period(tuple(params)), jnp.pad(jumps, (0, 1))
+        # A step that ended on a jump must count as past it, however the division rounds.
+        before = jumps + period * jnp.floor((t - jumps) / period + 1e-9)
+        after = before + period
+    return jnp.max(before, initial=-NEVER), jnp.min(after, initial=NEVER)
+
+
+def held_between(since: Number, until: Number) -> Clock:
+    """Times just inside two jumps, so that it is no matter whether a model writes < or <=."""
+    margin = _MARGIN[since.dtype.name]
+    first, last = since + margin * jnp.abs(since) + 1e-30, until - margin * jnp.abs(until) - 1e-30
+    # The clock still runs there: a Rosenbrock step needs the rates' derivative in time.
+    return lambda t: t + lax.stop_gradient(jnp.clip(t, first, last) - t)
 
 
 def _totals(sets: Links, x: Float[Array, " n"], otherwise: float) -> Float[Array, " n"]:

@@ -5,11 +5,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+from ..._batch.devices import host_device
 from ..._batch.job import Job
 from ..._batch.runner import run_job
 from ..._spec.errors import InputError, as_names, require_known
 from ..._spec.experiment import ExperimentLike, Plan, load_plan
 from ..._spec.model import has_r0, scalar_names
+from ..study import Study
+from ..variables import output_variables
 from .in_time import TimeJob
 from .local import ElasticityJob
 from .sampled import PrccJob, SobolJob
@@ -43,7 +46,8 @@ def sensitivity(
         store: A zarr store to fill, or to resume. Without one the result is held in memory.
         method: `"local"` for elasticities at every point, `"sobol"` or `"prcc"` for indices over a
             `[sample]` space, or `"time"` for the derivatives of trajectories.
-        of: Any of `"r0"`, `"prevalence"` and, for the indices, `"basin_dfe"`. By default, all that apply.
+        of: Any of `"r0"`, `"prevalence"`, the experiment's outputs and, for the indices, `"basin_dfe"`.
+            By default, all that apply.
         times: For `"time"`, when to record.
         device, shard, client, overwrite: As for `sweep.run`.
     """
@@ -60,15 +64,23 @@ def sensitivity_job(plan: Plan, method: str, of: str | Sequence[str] | None, tim
     if method == "time":
         if of is not None:
             raise InputError("The method 'time' gives every state's sensitivity. Leave out `of`.")
-        return TimeJob(plan, times)
+        return TimeJob(replace(plan, outputs=None), times)
     if times is not None:
         raise InputError(f"The method {method!r} takes no times. Leave them out, or use the method 'time'.")
-    return _JOBS[method](plan, _outputs(plan, method, of))
+    wanted = _outputs(plan, method, of)
+    if plan.outputs:
+        named = {name: output for name, output in plan.outputs.named.items() if name in wanted}
+        plan = replace(plan, outputs=replace(plan.outputs, named=named) if named else None)
+    return _JOBS[method](plan, wanted)
 
 
 def _outputs(plan: Plan, method: str, of: str | Sequence[str] | None) -> list[str]:
-    offered = _JOBS[method].OUTPUTS
+    named = list(output_variables(plan))
+    offered = [*_JOBS[method].OUTPUTS, *named]
     if of is None:
+        forced = method == "local" and plan.model.period is not None
+        if named and (forced or Study(plan, host_device(), long_run=False).why_no_regimes):
+            return named
         return [name for name in offered if name != "r0" or has_r0(plan.model)]
     wanted = as_names("`of`", of)
     require_known(f"output for the method {method!r}:", wanted, offered)

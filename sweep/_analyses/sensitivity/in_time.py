@@ -9,12 +9,14 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from ..._attractors.engine import Engine
 from ..._attractors.findings import Cancelled
 from ..._batch.job import Arrays, Compute, Constant, Variable
 from ..._numerics.kernel import Kernel
+from ..._numerics.linalg import Number, Vector
 from ..._numerics.solvers import Rodas4
 from ..._spec.equations import Equations
 from ..._spec.errors import InputError
@@ -23,6 +25,7 @@ from ..._spec.limits import require_within
 from ..._spec.parameter import as_array
 from ..._spec.solver import ROSENBROCK, Solver
 from ..._system.system import System
+from ..._system.transient import has_jumps, held_between, jumps_around
 from ..study_job import StudyJob
 
 # A batch waits for its slowest member, which on a CPU soon costs more than vectorising saves.
@@ -30,13 +33,16 @@ _CPU_BATCH, _GPU_BATCH, _BLOCK_SIZE = 8, 4096, 2**24
 # The infected keep their relative accuracy through troughs down to this share.
 _INFECTED_ATOL = 1e-100
 
+# The state and its pilot; the state at each time.
+Both = Float[Array, " 2*n"]
+Path = Float[Array, "times n"]
+
 
 class TimeJob(StudyJob):
-    follows_own_start = True
-
     def __init__(self, plan: Plan, times: Any) -> None:
         self.times = _as_times(times)
-        super().__init__(plan)
+        super().__init__(plan, long_run=False)
+        self.study.warn_of_undeclared_jumps(self.times[-1])
         self.pairs_per_point = plan.starts.count
         self.analysis = {"kind": "sensitivity", "method": "time", "times": self.times.tolist()}
         equations, after = self.study.equations, ("start", "time", "state")
@@ -139,32 +145,52 @@ def _differentiate(
 
 
 def _solve(system: System, solver: Solver, method: str, times: np.ndarray, start: Any, values: Any) -> Any:
-    """Shares at each time; not finite if the solver gave up.
+    """Shares at each time; not finite if the solver gave up. Each piece between two jumps is solved alone.
 
     Step control does not see derivatives, and from a start at rest it would take steps far too long for them.
     So a pilot is solved beside the state: its response to nudging all the parameters by unequal shares.
     """
     nudge = values * np.random.default_rng(0).uniform(0.5, 1.5, len(values))
+    infected = np.pad(system.infected, (0, len(start)))
+    jumps = has_jumps(system.equations)
 
-    def rates(t: Any, both: Any, _: Any) -> Any:
-        def plain(state: Any, values: Any) -> Any:
-            return system.rates(t, state[:, None], values[:, None])[:, 0]
+    def piece(carry: tuple[Number, Both, Path]) -> tuple[Number, Both, Path]:
+        t, both, path = carry
+        ends = jnp.stack(jumps_around(system.equations, t, values))
+        fixed = lax.stop_gradient(ends)
+        inside, (first, last) = held_between(*fixed), jnp.clip(fixed, 0, times[-1])
 
-        return jnp.stack(jax.jvp(plain, (both[0], values), (both[1], nudge)))
+        def rates(since: Number, both: Both) -> Both:
+            def plain(state: Vector, values: Vector) -> Vector:
+                return system.field.rates(inside(first + since), state, values)
 
-    atol = np.full((2, system.size), solver.atol)
-    atol[0, system.infected] = _INFECTED_ATOL
-    solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(rates),
-        Rodas4() if method == ROSENBROCK else getattr(diffrax, method)(),
-        t0=0.0,
-        t1=times[-1],
-        dt0=None,
-        y0=jnp.stack([start, jnp.zeros_like(start)]),
-        saveat=diffrax.SaveAt(ts=jnp.asarray(times)),
-        stepsize_controller=diffrax.PIDController(rtol=solver.rtol, atol=jnp.asarray(atol)),
-        adjoint=diffrax.ForwardMode(),
-        max_steps=solver.max_steps,
-        throw=False,
-    )
-    return solution.ys[:, 0]
+            state, pilot = jnp.split(both, 2)
+            return jnp.concatenate(jax.jvp(plain, (state, values), (pilot, nudge)))
+
+        # Zero, but for their derivatives: a later jump lengthens one piece and shortens the next.
+        late = jnp.where((fixed >= 0) & (fixed < times[-1]), ends - fixed, 0)
+        if jumps:
+            both -= late[0] * rates(jnp.zeros(()), both)
+        # With no one infected, an import must be able to start.
+        fewest = jnp.where(jnp.any(infected & (both != 0)), _INFECTED_ATOL, 1e-6 * solver.atol)
+        atol = jnp.where(infected, fewest, solver.atol)
+        found = diffrax.diffeqsolve(
+            diffrax.ODETerm(lambda since, both, _: rates(jnp.asarray(since), both)),
+            Rodas4() if method == ROSENBROCK else getattr(diffrax, method)(),
+            t0=0.0,
+            t1=last - first,
+            dt0=None,
+            y0=both,
+            saveat=diffrax.SaveAt(ts=jnp.clip(times - first, 0, last - first), t1=True),
+            stepsize_controller=diffrax.PIDController(rtol=solver.rtol, atol=atol),
+            adjoint=diffrax.ForwardMode(),
+            max_steps=solver.max_steps,
+            throw=False,
+        )
+        solved = jnp.where(diffrax.is_okay(found.result), found.ys, jnp.nan)
+        both = solved[-1] + late[1] * rates(last - first, solved[-1]) if jumps else solved[-1]
+        return fixed[1], both, jnp.where((times > first)[:, None], solved[:-1, : len(start)], path)
+
+    unmoved = jnp.pad(start, (0, len(start))), jnp.broadcast_to(start, (len(times), len(start)))
+    # From just before 0, so that a jump at 0 has a piece on each side.
+    return lax.while_loop(lambda carry: carry[0] < times[-1], piece, (-1e-6 * times[-1], *unmoved))[2]

@@ -25,7 +25,8 @@ from ..._system.field import NEXT_TO_NONE
 from ..._system.system import System
 from ..point_arrays import label_counts, point_results
 from ..study_job import StudyJob
-from ..variables import USUAL
+from ..variables import USUAL, output_variables
+from .of_outputs import OutputElasticities
 
 # The most numbers in one block of Jacobians.
 _BLOCK_SIZE = 2**21
@@ -35,30 +36,45 @@ class ElasticityJob(StudyJob):
     OUTPUTS = ("r0", "prevalence")
 
     def __init__(self, plan: Plan, outputs: list[str]) -> None:
-        if set(outputs) & set(self.OUTPUTS):
+        self._long_run = [name for name in outputs if name in self.OUTPUTS]
+        if self._long_run:
             require_unforced(plan.model, "An elasticity of R0 or prevalence", "Use the method sobol or prcc.")
-        super().__init__(plan)
-        self.outputs, self.pairs_per_point = outputs, plan.starts.count
+        super().__init__(plan, long_run=bool(self._long_run))
+        self.pairs_per_point = plan.starts.count
         self.analysis = {"kind": "sensitivity", "method": "local", "of": outputs}
         context = ["regime", "prevalence", *(["r0"] if has_r0(plan.model) and not plan.via else [])]
-        elasticities = {
-            f"elasticity_{name}": Variable("float64", {"long_name": f"d ln {name} / d ln p"}, ("parameter",))
-            for name in outputs
-        }
-        parameters = Constant(("parameter",), np.array(self.study.equations.names, object))
-        self.layout = self.lay_out(
-            {name: USUAL[name] for name in context} | elasticities, {"parameter": parameters}
-        )
+        variables = {name: USUAL[name] for name in context if self._long_run} | output_variables(plan)
+        for name in outputs:
+            words, after = (
+                {"long_name": f"d ln {name} / d ln p"},
+                () if name in self._long_run else ("start",),
+            )
+            variables[f"elasticity_{name}"] = Variable("float64", words, ("parameter",), after)
+        constants = {"parameter": Constant(("parameter",), np.array(self.study.equations.names, object))}
+        if plan.outputs:
+            self.study.warn_of_undeclared_jumps(plan.outputs.until)
+            constants["start"] = Constant(("start",), np.arange(plan.starts.count))
+        self.layout = self.lay_out(variables, constants)
 
     def prepare(self, device: Any, cancel: Event) -> Compute:
-        elasticities = {name: _Elasticity(self.study.equations, name, device) for name in self.outputs}
-        return partial(self._compute, self.study.engine(device, cancel), elasticities)
+        elasticities = {name: _Elasticity(self.study.equations, name, device) for name in self._long_run}
+        of_outputs = OutputElasticities(self.study, device, cancel) if self.plan.outputs else None
+        return partial(self._compute, self.study.engine(device, cancel), elasticities, of_outputs)
 
     def tally(self, arrays: Arrays) -> dict[str, int]:
         return label_counts(arrays)
 
-    def _compute(self, engine: Engine, elasticities: dict[str, "_Elasticity"], points: Arrays) -> Arrays:
+    def _compute(
+        self,
+        engine: Engine,
+        elasticities: dict[str, "_Elasticity"],
+        of_outputs: OutputElasticities | None,
+        points: Arrays,
+    ) -> Arrays:
         values = self.study.values(engine, points)
+        arrays = self.parameter_arrays(points, values) | (of_outputs(values) if of_outputs else {})
+        if not elasticities:
+            return arrays
         classification, scales = engine.classify(values, self.study.shares), engine.scales(values)
         states = {
             "r0": classification.equilibria.state[:, 0],
@@ -67,7 +83,7 @@ class ElasticityJob(StudyJob):
         found = {
             f"elasticity_{name}": at(states[name].T / scales, values) for name, at in elasticities.items()
         }
-        return point_results(classification) | found | self.parameter_arrays(points, values)
+        return point_results(classification) | found | arrays
 
 
 def _highest_attractor(classification: Classification) -> np.ndarray:

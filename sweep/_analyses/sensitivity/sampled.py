@@ -17,9 +17,9 @@ from ..._spec.experiment import Plan
 from ..._spec.limits import require_within
 from ..._spec.sampling import unit_points
 from ..._spec.space import Range, Region, Sample, point_count
-from ..point_arrays import label_counts, point_results
+from ..point_arrays import label_counts, output_results, point_results
 from ..study_job import StudyJob
-from ..variables import USUAL
+from ..variables import USUAL, output_variables
 
 _CONFIDENCE = 0.95
 # Undecided points are not a random few, so past this share the rest no longer stand for the space.
@@ -38,16 +38,21 @@ class _GlobalJob(StudyJob):
 
     def __init__(self, plan: Plan, outputs: list[str]) -> None:
         self.sample, self.outputs = _require_sample(plan, self.METHOD), outputs
-        super().__init__(plan)
+        self._long_run = [name for name in outputs if name in self.OUTPUTS]
+        super().__init__(plan, long_run=bool(self._long_run))
+        if plan.outputs:
+            self.study.warn_of_undeclared_jumps(plan.outputs.until)
         self.space = self._design()
         self.analysis = {"kind": "sensitivity", "method": self.METHOD, "of": outputs}
         # R0 alone needs no trajectories.
-        self._surveyed = outputs != ["r0"]
-        self.pairs_per_point = plan.starts.count if self._surveyed else 1
+        self._surveyed = self._long_run not in ([], ["r0"])
+        self.pairs_per_point = plan.starts.count if self._surveyed or plan.outputs else 1
         require_within("pairs", point_count(self.space) * self.pairs_per_point, "Lower the count.")
-        variables = {name: USUAL[name] for name in (*(["regime"] if self._surveyed else []), *outputs)}
-        parameters = Constant(("parameter",), np.array(list(self.sample.ranges), object))
-        self.layout = self.lay_out(variables, {"parameter": parameters}, self._conclusions())
+        variables = {name: USUAL[name] for name in (*(["regime"] if self._surveyed else []), *self._long_run)}
+        constants = {"parameter": Constant(("parameter",), np.array(list(self.sample.ranges), object))}
+        if plan.outputs:
+            constants["start"] = Constant(("start",), np.arange(plan.starts.count))
+        self.layout = self.lay_out(variables | output_variables(plan), constants, self._conclusions())
 
     def prepare(self, device: Any, cancel: Event) -> Compute:
         return partial(self._compute, self.study.engine(device, cancel))
@@ -58,7 +63,8 @@ class _GlobalJob(StudyJob):
     def conclude(self, read: Callable[[str], np.ndarray]) -> Arrays:
         results = {name: np.full(len(self.sample.ranges), np.nan) for name in self.layout.conclusions}
         for output in self.outputs:
-            rows = read(output).reshape(self.sample.count, -1)
+            found = read(output) if output in self._long_run else read(output).mean(axis=-1)
+            rows = found.reshape(self.sample.count, -1)
             kept = np.isfinite(rows).all(axis=1)
             results[f"left_out_{output}"] = np.array(1 - kept.mean())
             if _can_estimate(output, rows, kept):
@@ -76,6 +82,8 @@ class _GlobalJob(StudyJob):
     def _conclusions(self) -> dict[str, Variable]:
         conclusions = {}
         for output in self.outputs:
+            if twins := {f"{output}_low", f"{output}_high"} & set(self.outputs):
+                raise InputError(f"The indices of {min(twins)!r} would have the name of a bound. Rename it.")
             for kind, words in self.KINDS.items():
                 for end, bound in _ENDS.items():
                     attributes = {"long_name": f"{words} of {output}{bound}"}
@@ -89,7 +97,9 @@ class _GlobalJob(StudyJob):
         if self._surveyed:
             results = point_results(engine.classify(values, self.study.shares))
         else:
-            results = {"r0": engine.r0(values)}
+            results = {"r0": engine.r0(values)} if self._long_run else {}
+        if self.plan.outputs:
+            results |= output_results(engine, self.study, self.plan.outputs, values)
         return results | self.parameter_arrays(points, values)
 
 

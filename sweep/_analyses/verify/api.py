@@ -8,13 +8,15 @@ import xarray as xr
 
 from ..._batch.progress import say
 from ..._spec.errors import InputError, as_count
+from ..._spec.labels import is_decided
 from ..._spec.model import as_rows
 from ..origin import ModelLike, Origin
-from ..stored import open_store
+from ..stored import open_store, recorded
 from .checks import CHECKS
 from .compiled import Compiled, changed_since, on_cpu_in_float64
 from .flow import quietly
 from .forced_checks import check_forced
+from .outputs import OutputCheck
 from .point import Point
 from .progress import with_progress
 from .report import Finding, Verification
@@ -59,23 +61,29 @@ def verify(
     with on_cpu_in_float64():
         origin = Origin(dataset, model, changed_since)
         _require_checkable(origin)
+        outputs = _outputs_in(dataset)
+        check_outputs = OutputCheck(origin, origin.outputs) if origin.outputs and outputs else None
         compiled = Compiled(origin.equations)
         with quietly():
             present = origin.shares(compiled.field(as_rows(origin.model, origin.fixed, {})[:, 0]).scale) > 0
-            picks, decided = choose(dataset, origin.varied, present, origin.equations.infected, count)
+            picks, decided = choose(
+                dataset, origin.varied, present, origin.equations.infected, count, outputs
+            )
         if not picks:
-            raise InputError("No point has a regime yet, so there is nothing to verify. See `sweep status`.")
-        names = [*PER_POINT, *PER_START, "period", "lyapunov", *origin.varied, origin.via]
+            lacking = "an output" if outputs else "a regime"
+            raise InputError(
+                f"No point has {lacking} yet, so there is nothing to verify. See `sweep status`."
+            )
+        names = [*PER_POINT, *PER_START, "period", "lyapunov", *outputs, *origin.varied, origin.via]
         wanted = dataset[[name for name in dataset.data_vars if name in names]]
         starts, checked, findings = max(_FEWEST_STARTS, _TRAJECTORIES // len(picks)), 0, list[Finding]()
         for pick in with_progress(picks):
             with quietly():
                 point = Point(origin, compiled, wanted.isel(pick.index).load(), pick.starts, starts, seconds)
-                findings += [
-                    finding
-                    for check in ([check_forced] if origin.model.period else CHECKS)
-                    for finding in check(point)
-                ]
+                if "regime" in wanted and is_decided(point.stored["regime"].values):
+                    checks = [check_forced] if origin.model.period else CHECKS
+                    findings += [finding for check in checks for finding in check(point)]
+                findings += check_outputs(point) if check_outputs else []
             checked += 1
             if time.monotonic() > deadline:
                 break
@@ -90,13 +98,20 @@ def _regime_map(given: xr.Dataset | str | os.PathLike[str]) -> xr.Dataset:
     if not isinstance(given, xr.Dataset | str | os.PathLike):
         raise InputError(f"verify takes a store's path or a whole Dataset, not a {type(given).__name__}.")
     dataset = given if isinstance(given, xr.Dataset) else open_store(os.fspath(given))
-    if "regime" not in dataset.data_vars:
-        raise InputError("There is no `regime` here to verify. Give a store that `sweep run` wrote.")
+    if "regime" not in dataset.data_vars and not _outputs_in(dataset):
+        raise InputError(
+            "There is no `regime` here to verify, and no output. Give a store that `sweep run` wrote."
+        )
     return dataset
 
 
+def _outputs_in(dataset: xr.Dataset) -> list[str]:
+    named = recorded(dataset, "experiment").get("outputs", ())
+    return [name for name in named if name != "until" and name in dataset.data_vars]
+
+
 def _require_checkable(origin: Origin) -> None:
-    if origin.equations.uses_time and origin.model.period is None:
+    if origin.equations.uses_time and origin.model.period is None and "regime" in origin.dataset.data_vars:
         raise InputError(
             "verify cannot check equations that depend on time. Compare with `sweep.simulate` instead."
         )

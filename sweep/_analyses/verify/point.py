@@ -10,6 +10,7 @@ import xarray as xr
 from ..._spec.model import as_rows
 from ..origin import Origin
 from .compiled import Compiled
+from .field import State
 from .limits import Care, LimitSet
 from .opinion import Opinion
 from .report import Finding, Value
@@ -88,8 +89,16 @@ class Point:
         return opinion
 
     def finding(
-        self, variable: str, stored: Value, recomputed: Value, doubt: str | None, start: int | None = None
+        self,
+        variable: str,
+        stored: Value,
+        recomputed: Value,
+        doubt: str | None,
+        start: int | None = None,
+        origin: State | None = None,
     ) -> Finding:
+        """`origin` is the start's state, where it is not the one in `starts`."""
         labels = self.compiled.equations.labels
-        state = None if start is None else dict(zip(labels, self.starts[start].tolist(), strict=True))
+        origin = self.starts[start] if origin is None and start is not None else origin
+        state = None if origin is None else dict(zip(labels, origin.tolist(), strict=True))
         return Finding(self.parameters, state, variable, stored, recomputed, doubt)

@@ -51,7 +51,7 @@ class Verification:
 
     Attributes:
         checked: The number of points recomputed.
-        decided: The number of points that the store gives a regime.
+        decided: The number of points that the store gives a regime or an output.
         disagreements: The stored values that were found to be wrong.
         unsettled: Those that could be neither confirmed nor refuted.
     """

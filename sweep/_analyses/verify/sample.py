@@ -48,13 +48,14 @@ def choose(
     present: Bool[np.ndarray, "state start"],
     infected: Bool[np.ndarray, " state"],
     count: int,
+    outputs: Sequence[str] = (),
 ) -> tuple[list[Pick], int]:
     """Up to `count` decided points, in the order to check them, and how many decided points there are.
 
     Each stratum gives its best in turn, so a rare regime gets as many points as a common one.
     """
-    axes, random = axes_of(dataset["regime"]), np.random.default_rng(0)
-    names = [name for name in (*PER_POINT, *PER_START) if name in dataset.data_vars]
+    names = [name for name in (*PER_POINT, *PER_START, *outputs) if name in dataset.data_vars]
+    axes, random = axes_of(dataset[names[0]]), np.random.default_rng(0)
     strata: dict[str, list[tuple[float, tuple[int, ...], list[int]]]] = {}
     total = 0
     for block in blocks(dataset[names], whole=["start"] if "start" in dataset[names].dims else []):
@@ -64,20 +65,36 @@ def choose(
             name: part[name].transpose(*axes, ...).values.reshape(np.prod(shape, dtype=int), -1)
             for name in names
         }
-        decided = is_decided(columns["regime"][:, 0])
+        decided = is_decided(columns.get("regime", np.zeros((np.prod(shape, dtype=int), 1)))[:, 0])
+        for name in outputs:
+            decided = decided | np.isfinite(columns[name]).any(axis=1)
         total += int(decided.sum())
         if not decided.any():
             continue
         scattered = len(axes) == 1 and axes[0] not in varied
         neighbours = _nearest(part, varied, decided) if scattered else _adjacent(shape, decided)
-        per_start = _contradictions(columns, present, infected), _odd_labels(columns, neighbours)
-        for name, scores in _strata(columns, neighbours, *per_start, scattered):
+        suspicions = np.zeros((len(decided), present.shape[1]))
+        ranked: list[tuple[str, Float[np.ndarray, " point"]]] = []
+        if "regime" in columns:
+            per_start = _contradictions(columns, present, infected), _odd_labels(columns, neighbours)
+            suspicions += 2 * per_start[0] + per_start[1]
+            ranked += _strata(columns, neighbours, *per_start, scattered)
+        if outputs:
+            odd = np.max(
+                [[_spikes(x, neighbours, scattered) for x in columns[name].T] for name in outputs], 0
+            ).T
+            suspicions += odd / (1 + odd)
+            ranked += [
+                ("odd outputs", odd.max(axis=1)),
+                *_strata_of_outputs({x: columns[x] for x in outputs}),
+            ]
+        for name, scores in ranked:
             scores = np.where(decided & (scores > 0), scores + 1e-3 * random.random(len(scores)), 0)
             for at in (at for at in np.argsort(-scores)[:count] if scores[at] > 0):
                 index = tuple(
                     int(i) + block[a].start for a, i in zip(axes, np.unravel_index(at, shape), strict=True)
                 )
-                suspicion = 2 * per_start[0][at] + per_start[1][at]
+                suspicion = suspicions[at]
                 starts = [int(start) for start in np.argsort(-suspicion) if suspicion[start] > 0]
                 strata.setdefault(name, []).append((scores[at], index, starts))
             strata[name] = sorted(strata.get(name, []), reverse=True)[:count]
@@ -112,6 +129,13 @@ def _strata(
     for value in np.unique(kind[is_decided(regime)]):
         yield f"edge of {value}", 1.0 * ((kind == value) & (edge > 0))
         yield f"any of {value}", 1.0 * (kind == value)
+
+
+def _strata_of_outputs(columns: Columns) -> Iterator[tuple[str, Float[np.ndarray, " point"]]]:
+    for name, values in columns.items():
+        rank = np.nan_to_num(rankdata(values[:, 0], nan_policy="omit") / len(values), nan=0.5)
+        yield f"extreme {name}", abs(rank - 0.5)
+        yield f"any {name}", np.ones(len(values))
 
 
 def _contradictions(

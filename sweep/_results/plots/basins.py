@@ -40,6 +40,7 @@ def draw_basins(
         'dies out (DFE)'
     """
     portrait = Portrait(dataset, model)
+    portrait.rebuilt.require_long_run()
     labels = portrait.symbols
     # A state that is empty at the DFE, so that the susceptibles take up the rest.
     rows = portrait.plane(x, y, preferred=np.arange(len(labels)) - len(labels) * (portrait.dfe > 1e-9))

@@ -58,6 +58,7 @@ def draw_bifurcation(
         True
     """
     rebuilt = Rebuilt(dataset, model)
+    rebuilt.require_long_run()
     against_r0 = x == "r0" and "r0" not in dataset.dims
     if against_r0 and not has_r0(rebuilt.model):
         raise InputError("The model has no R0. Draw against a parameter, or give it `new_infections`.")

@@ -18,6 +18,9 @@ _KINDS = {
 
 
 def draw_indices(dataset: xr.Dataset, canvas: Canvas, names: list[str]) -> None:
+    # An output's elasticities are per start. The heading says which one is drawn.
+    several = dataset.sizes.get("start", 1) > 1 and any("start" in dataset[name].dims for name in names)
+    dataset = dataset.isel(start=0) if several else dataset
     parameters = np.atleast_1d(dataset["parameter"].values).tolist()
     values, low, high = (_table(dataset, [name + end for name in names]) for end in ("", "_low", "_high"))
     size = (max(1.45 * len(names) + 2, 4.8), max(0.45 * len(parameters) + 1.5, 3))
@@ -37,7 +40,7 @@ def draw_indices(dataset: xr.Dataset, canvas: Canvas, names: list[str]) -> None:
     canvas.label("output", "parameter")
     words = "Sobol index" if sobol else _kind(names[0])[1]
     canvas.colorbar(image, words + ("\n[confidence interval]" if np.isfinite(low).any() else ""))
-    canvas.title(heading(dataset))
+    canvas.title(heading(dataset, ["start"] * several))
 
 
 def _table(dataset: xr.Dataset, names: list[str]) -> np.ndarray:

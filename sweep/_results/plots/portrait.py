@@ -57,6 +57,8 @@ class Portrait:
     def mark_equilibria(self, ax: Axes, rows: tuple[int, int]) -> dict[str, Artist]:
         entries: dict[str, Artist] = {}
         mark = partial(ax.plot, markeredgecolor="black", markersize=7, clip_on=False, zorder=4)
+        if self.equations.uses_time and not self.engine.is_forced:
+            return entries
         states = self.equilibria.state[0][:, rows]
         for stability, (label, fill) in _MARKS.items():
             chosen = states[(self.equilibria.stability[0] == stability) & np.isfinite(states).all(axis=1)]

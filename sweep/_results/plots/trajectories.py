@@ -105,6 +105,8 @@ def draw_series(
 
 def _follow(portrait: Portrait, until: float | None, settled: float) -> tuple[np.ndarray, np.ndarray]:
     """Times, and states by start and time. Without `until`, they end once every path has `settled`."""
+    if until is None and portrait.rebuilt.outputs:
+        until = portrait.rebuilt.outputs.until
     if until is not None and as_number("until", until) <= 0:
         raise InputError(f"until must be a positive time, not {until!r}.")
     starts = portrait.rebuilt.shares(portrait.scale)[:, :_MOST_STARTS] * portrait.scale[:, None]

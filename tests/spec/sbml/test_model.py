@@ -153,6 +153,17 @@ def test_a_sensitivity_in_time_follows_an_initial_assignment(tmp_path):
     assert (by_seed.sel(start=1) == 0).all()
 
 
+def test_outputs_follow_an_initial_assignment_and_need_no_infected(tmp_path):
+    model = File({"I": 0}, {"seed": 1, "k": 0.5}, ["I ->: k * I"]).initially("I", "seed^2").load(tmp_path)
+    outputs = {"until": 1, "last": {"final": "I"}}
+    experiment = sweep.Experiment(model, {"seed": [2, 3]}, starts=2, outputs=outputs)
+    ds = sweep.run(experiment)
+    np.testing.assert_allclose(ds["last"].sel(start=0), np.array([4, 9]) * np.exp(-0.5), 1e-7)
+    assert sweep.verify(ds, model)
+    by_seed = sweep.sensitivity(experiment).elasticity_last.sel(parameter="seed")
+    np.testing.assert_allclose(by_seed, [[2, 0], [2, 0]], atol=1e-6)
+
+
 def test_the_manual_from_a_file_to_a_picture(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     sir().save(tmp_path).rename("flu.xml")

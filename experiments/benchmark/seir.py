@@ -1,0 +1,14 @@
+"""One outbreak: SEIR with no births, in days."""
+
+from numpy.typing import ArrayLike
+
+import sweep
+from sweep._spec.record import Record
+
+
+def rhs(t: ArrayLike, y: Record, p: Record) -> tuple[ArrayLike, ...]:
+    infection, onset, recovery = p.beta * y.S * y.I, p.sigma * y.E, p.gamma * y.I
+    return -infection, infection - onset, onset - recovery, recovery
+
+
+model = sweep.Model(rhs, ("S", "E", "I", "R"), ("E", "I"), {"beta": 0.5, "sigma": 0.25, "gamma": 0.2})
