@@ -14,10 +14,11 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._equilibria.equilibrium_set import EquilibriumSet
 from .._equilibria.newton import Deflated
+from .._equilibria.seeds import corner_of_line
 from .._equilibria.stability import Stability, linear_stability
 from .._numerics.lanewise import lanewise
 from .._numerics.linalg import SMALL, Vector
-from .._numerics.loops import Jobs, in_tiles, rows
+from .._numerics.loops import Jobs, chosen, in_tiles, rows
 from .._system.field import Params, picked, placed
 from .._system.structure import Structure
 
@@ -82,6 +83,12 @@ def _neighbourhood(
 ) -> Neighbourhood:
     local = linear_stability(equations, state, params, largest)
     probes, probing = _probes(equations, state, local, reach)
+    if equations.structure.line:
+        # Part of a line may attract where the state that R0 belongs to repels.
+        infected, far = equations.structure.infected, corner_of_line(equations, params, fastest=False)
+        far = equations.coordinates.of(_on_simplices(equations, jnp.where(infected, 1e-4 * reach, far)))
+        free = ~jnp.any(infected & (state > 0))
+        probes, probing = chosen(free, (probes.at[1].set(far), probing.at[1].set(True)), (probes, probing))
     facts = local.smooth, local.signed_index, local.rate_scale, local.stiffness
     return Neighbourhood(
         jnp.where(local.smooth, local.sign, 0), *facts, jnp.triu(local.region), probes, probing

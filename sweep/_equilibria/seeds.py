@@ -20,7 +20,7 @@ def disease_free_seeds(equations: Deflated, params: Params) -> Float[Array, "see
     structure, field = equations.structure, equations.field
     given = [jnp.where(structure.active, field.given_dfe(params), 0)] if field.equations.model.dfe else []
     if structure.line:
-        return jnp.stack(given or [_most_susceptible(equations, params)])
+        return jnp.stack(given or [corner_of_line(equations, params)])
     faces = structure.faces[~(structure.faces & structure.infected).any(axis=1)]
     capped = np.flatnonzero(np.isfinite(structure.ceiling) & ~structure.infected)
     levels = (0.77,) if structure.linear_without_infected else (0.77, 1e3, 0.01)
@@ -50,14 +50,15 @@ def spread_seed(equations: Deflated, number: Count, centre: Vector) -> Vector:
     return jnp.where(face, seed, 0)
 
 
-def _most_susceptible(equations: Deflated, params: Params) -> Vector:
-    """The corner of the domain at which infection grows fastest."""
+def corner_of_line(equations: Deflated, params: Params, fastest: bool = True) -> Vector:
+    """The corner of the domain at which infection grows fastest, or else slowest."""
     field, infected = equations.field, equations.structure.infected
 
     def growth(state: Vector) -> Vector:
         return jnp.sum(jnp.where(infected, field.rates(0.0, state, params) * field.scales(params), 0))[None]
 
     gain = linalg.jacobian(growth, jnp.asarray(np.where(infected, 1e-9, field.centre())))[1][0]
+    gain = gain if fastest else -gain
     corner = jnp.where(gain > 0, 1, field.equations.lowest)
     for rows in field.equations.simplices:
         inside = np.isin(np.arange(field.size), rows)
