@@ -25,7 +25,7 @@ _STILL, _LONG = 1e-6, 100.0
 # the drift below which the full tolerance is needed.
 _CLOSED, _TRUSTED, NEARLY_CLOSED = 1e-5, 0.08, 1e-3
 # Returns that neither close nor drift for so long are aperiodic.
-_MANY_RETURNS, _MOST_FAILURES = 128, 3
+_MANY_RETURNS, _MOST_REVERSALS = 128, 6
 
 
 class History(NamedTuple):
@@ -39,9 +39,9 @@ class History(NamedTuple):
     amplitude: Number
     # The least that a whole turn has moved, relative to that size.
     drift: Number
-    # The move before a step that should have reached the cycle, and how often such a step has failed.
-    before_step: Number
-    failures: Count
+    # The last step toward the cycle, and how often such steps have turned back.
+    step: Point
+    reversals: Count
     # A window of returns, doubled each time it fills (Brent, 1980), finds cycles that return many times.
     anchor: Point
     window: Extent
@@ -64,7 +64,7 @@ def new_history(point: Point, rate_scale: Number) -> History:
     zero, none = jnp.zeros(()), jnp.int32(0)
     section = Section(jnp.zeros_like(point), zero, zero, 20 / rate_scale)
     return History(
-        *(section, point, zero > 0, jnp.zeros_like(point), zero, zero + 1, zero, zero + jnp.inf, none),
+        *(section, point, zero > 0, jnp.zeros_like(point), zero, zero + 1, zero, jnp.zeros_like(point), none),
         *(point, extent_at(point), none, none + 1, point),
     )
 
@@ -121,8 +121,9 @@ def reviewed(
     # The period grows fast near a saddle, beyond which lies another basin.
     ahead = jnp.minimum(ahead, 0.03 * extent.time / jnp.abs(extent.time - history.period))
     # Returns that spiral in do not line up, and such steps would keep them from ever closing.
-    failures = history.failures + (whole & (drift > 0.7 * history.before_step))
-    leaps = whole & (ahead > 1.5) & (ahead < 1e9) & ~review.closed & (failures < _MOST_FAILURES)
+    zigzags = history.reversals >= _MOST_REVERSALS
+    leaps = whole & (ahead > 1.5) & (ahead < 1e9) & ~review.closed & ~zigzags
+    step = jnp.where(gone, 0, move / scale)
     point = jnp.where(leaps, point + ahead * move, point)
     fresh = _new_section(coordinates, least, extent, move, ~landed & (section.normal > 0))
     off_centre = (
@@ -143,8 +144,8 @@ def reviewed(
     history = History(
         *(section, point, keeps, jnp.where(whole & ~leaps, move, 0), extent.time, amplitude),
         jnp.where(whole, jnp.minimum(history.drift, jnp.minimum(drift, apart)), history.drift),
-        jnp.where(leaps & (ahead == remaining), drift, jnp.inf),
-        failures,
+        jnp.where(leaps, step, history.step),
+        history.reversals + (leaps & (jnp.sum(step * history.step) < 0)),
         *chosen(full | leaps, restarted, going_on),
     )
     false = jnp.zeros((), bool)
