@@ -35,7 +35,7 @@ from .segments import Segment, extent_at, stepped
 AT_REST, ON_CYCLE = -2, -3
 # Cycles that a trajectory is checked against as it runs, and how nearly one turn must match.
 _CYCLE_TARGETS, _NEAR = 2, 0.02
-_JOBS_PER_POINT, _MOST_SLACK = 2, 100
+_JOBS_PER_POINT, _MOST_SLACK, _FIRST_ALLOWANCE = 2, 100, 768
 _HUGE, _DEEPEST = 1e15, 1e9
 
 
@@ -51,6 +51,9 @@ class _Lane(NamedTuple):
     history: History
     steps: Count
     negative: Flag
+    # After a long trough a section's patience may last a thousand turns, so its steps are limited too.
+    waited: Count
+    allowance: Count
 
 
 # The steps taken, of which none mean a new start, and the lane.
@@ -88,12 +91,14 @@ def find_limit_sets(
         rtol = jnp.maximum(rtol * slack, 1e-14)
         step = partial(stepped, coordinates, method, rtol, setting, lane.history.section)
         segment = repeated(sizes.careful_steps, step, lane.segment, sizes.unroll)
-        ended = segment.landed | (segment.extent.time >= lane.history.section.patience)
+        overdue = lane.waited >= lane.allowance
+        ended = segment.landed | (segment.extent.time >= lane.history.section.patience) | overdue
+        waiting = jnp.where(ended, 0, lane.waited + sizes.careful_steps), lane.allowance * (1 + overdue)
         after, history, review = reviewed(coordinates, setting, segment, lane.history)
         below = jnp.any(~coordinates.logged & (segment.extent.low < -1e-3 * setting.least))
         below |= jnp.any(coordinates.state(segment.point) < -1e-4)
         after, history = chosen(ended, (after, history), (segment, lane.history))
-        lane = _Lane(after, history, lane.steps + sizes.careful_steps, below)
+        lane = _Lane(after, history, lane.steps + sizes.careful_steps, below, *waiting)
         cycle, slot = cycle_of(review), captured_by(coordinates, setting, segment.point)
         same = jax.vmap(lambda other: is_same_cycle(coordinates, setting.least, other, cycle, _NEAR))(known)
         same &= ended & review.whole & (jnp.abs(known.period - cycle.period) < _NEAR * cycle.period)
@@ -149,7 +154,7 @@ def _new_lane(point: Point, setting: Setting, is_probe: Flag) -> _Lane:
     zero, false = jnp.zeros(()), jnp.zeros((), bool)
     segment = Segment(point, zero, extent_at(point), false, false, zero, zero)
     history = new_history(point, setting.rate_scale)._replace(drift=jnp.where(is_probe, 0.0, 1.0))
-    return _Lane(segment, history, jnp.int32(0), false)
+    return _Lane(segment, history, jnp.int32(0), false, jnp.int32(0), jnp.int32(_FIRST_ALLOWANCE))
 
 
 def _failure(coordinates: Coordinates, setting: Setting, lane: _Lane, budget: Count) -> Count:

@@ -75,7 +75,9 @@ class Points:
         structure, hard = self.structure, guesses is not None
         barred = disease_free & (structure.invasions.invader & structure.infected).any(axis=1)
         simple = len(structure.faces) <= 2 and structure.linear_without_infected
-        spread = _MANY_SEEDS if hard else 0 if structure.line or disease_free or simple else _SOME_SEEDS
+        # With no Jacobian on some face, the sum of indices cannot tell that an equilibrium is missing.
+        some = _SOME_SEEDS * (1 if structure.smooth_faces else 3)
+        spread = _MANY_SEEDS if hard else 0 if structure.line or disease_free or simple else some
         if guesses is None:
             shape = (self.width, *self.no_guesses().shape[1:])
             given = self.model.constant(f"guesses/{shape}", lambda: np.full(shape, np.nan))

@@ -69,7 +69,8 @@ def tally(structure: Structure, block: Block, known: Matched) -> Tally:
     free, others, oscillations = counts
 
     telling = jnp.concatenate([block.starts.infected, jnp.ones(around.probing[0].size, bool)])
-    complete = is_complete(structure, block)
+    # A cycle goes round an equilibrium.
+    complete = is_complete(structure, block) & (found.endemic.any(axis=1) | (oscillations == 0))
     reason = _reason(block, jnp.where(telling, ends.reason, 0), complete)
     # A probe that stays where it began has a cycle about it too small to resolve.
     own = np.repeat(np.arange(slots, dtype=np.int8), around.probing.shape[2])

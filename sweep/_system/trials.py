@@ -67,14 +67,19 @@ class Trials:
         """Whether each infected row gains what the column loses, by infection or by progression."""
         infected, count = self.equations.infected, _TRIALS // 4
 
-        def effects(states: Block) -> Float[np.ndarray, "n n trials"]:
-            nudged = [states * np.where(unit, 0.9, 1)[:, None] for unit in np.eye(self.size, dtype=bool)]
+        def effects(states: Block, left: float = 0.9) -> Float[np.ndarray, "n n trials"]:
+            nudged = [states * np.where(unit, left, 1)[:, None] for unit in np.eye(self.size, dtype=bool)]
             after = self.rates(np.hstack(nudged)).reshape(self.size, self.size, -1)
             return (self.rates(states)[:, None] - after)[..., :count] * scale[:, None, None]
 
         gain = effects(self.states) - np.where(infected[:, None], 0, effects(self.with_only(~infected)))
         loss = -np.einsum("jjt->jt", gain)
-        return infected[:, None] & (((gain > _FLOWING) & (loss > 0.99 * gain)).mean(axis=2) > 0.7)
+        matched = ((gain > _FLOWING) & (loss > 0.99 * gain)).mean(axis=2) > 0.7
+        # Births and standard incidence blur that. Then it is enough that a gain needs and drains a state.
+        gain = effects(self.states, 0)
+        loss = (self.rates(self.with_only(~infected)) - self.rates(self.states))[:, :count] * scale[:, None]
+        drained = ((gain > _FLOWING).mean(axis=2) > 0.7) & ((loss > 0.3 * gain).mean(axis=2) > 0.2)
+        return infected[:, None] & (matched | (drained & ~infected))
 
     def is_linear(self, rows: Mask, columns: Mask, states: Block) -> bool:
         """Whether the rates of `rows` are affine in `columns`, with the others as in `states`."""
