@@ -143,5 +143,7 @@ def _rank(equations: Deflated, state: Vector, params: Params) -> Number:
 
 def signed_index(jacobian: Float[Array, "m m"], fixed: Bool[Array, " m"]) -> Number:
     """The sign of det(-J), or 0 where something can invade. It sums to 1 over them all (Hofbauer, 1990)."""
-    across = jnp.where(fixed[:, None] & fixed, jacobian, -np.eye(len(fixed)))
+    # One invader may drain another, which changes no eigenvalue.
+    eye = np.eye(len(fixed))
+    across = jnp.where(fixed[:, None] & fixed, jnp.where(eye > 0, jacobian, jnp.maximum(jacobian, 0)), -eye)
     return jnp.where(linalg.metzler_is_stable(across), linalg.factorise(-jacobian).sign, 0)

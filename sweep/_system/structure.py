@@ -97,6 +97,7 @@ def find_structure(trials: Trials, scale: Float[np.ndarray, " n"]) -> Structure:
     active |= line and not (trials.closure(infected) & active & ~infected).any()
     faces, invasions = _lattice(trials, trials.closure(determined), healthy, active)
     vanishing = _vanishing_sets(trials, faces, invasions, infected & active)
+    vanishing = np.array([*vanishing, *_divisors(trials, faces, vanishing.any(axis=0), active & ~determined)])
     logged = vanishing.any(axis=0) & active & ~determined
     ceiling = np.full(trials.size, np.inf)
     for row in np.flatnonzero(logged & invasions.invader[invasions.invader.sum(axis=1) == 1].any(axis=0)):
@@ -182,6 +183,16 @@ def _vanishing_sets(trials: Trials, faces: Masks, invasions: Invasion, infected:
         # The recovered vanish with the infected too, but nothing hangs on how few they are.
         sets += [invader, ~lacking & (infected if infected[invader].all() else True)]
     return np.array(sets)
+
+
+def _divisors(trials: Trials, faces: Masks, logged: Mask, free: Mask) -> list[Mask]:
+    """Sets whose total the rates are divided by, as in standard incidence, where a face lacks them all."""
+    units = np.eye(trials.size, dtype=bool)
+    return [
+        np.array([trials.has_jacobian(face | unit) for unit in units]) & free & ~face
+        for face in faces
+        if not trials.has_jacobian(face) and trials.has_jacobian(face | ~logged)
+    ]
 
 
 def _distinct(masks: Masks) -> Masks:
