@@ -88,7 +88,9 @@ def first_pass(
             rows(table, lax.div(jobs, np.int32(columns))), lanes
         )
 
-    codes = solve_loop(wanted.ravel(), sizes.lanes, start, advance, jnp.zeros(wanted.size, jnp.int32))
+    # Double precision is mostly for the few that are left, and the last of them holds up every lane.
+    width = sizes.lanes if precision == "float32" else min(2 * sizes.careful_lanes, sizes.lanes)
+    codes = solve_loop(wanted.ravel(), width, start, advance, jnp.zeros(wanted.size, jnp.int32))
     doubt, slot = jnp.divmod(codes.reshape(wanted.shape), 256)
     doubt = jnp.where((slot > 0) & (tolerance.rtol > 1e-5), doubt, 0)
     return Ends((slot + NOWHERE).astype(jnp.int8), jnp.zeros(wanted.shape, jnp.uint8), doubt)
