@@ -13,6 +13,7 @@ myst_heading_anchors = 3
 default_role = "code"
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
+add_module_names = False
 toc_object_entries_show_parents = "hide"
 html_theme = "furo"
 html_show_copyright = False
@@ -34,6 +35,11 @@ def unlink_folders(app, name, source):
     )
 
 
+def skip_hooks(app, what, name, member, skip, options):
+    """`Model`'s methods are for the SBML reader to override, and no part of the interface."""
+    return True if getattr(member, "__qualname__", "").startswith("Model.") else None
+
+
 def add_index(app, error):
     if error is None:
         shutil.copy(app.outdir / f"{root_doc}.html", app.outdir / "index.html")
@@ -42,4 +48,5 @@ def add_index(app, error):
 def setup(app):
     app.connect("source-read", add_navigation)
     app.connect("source-read", unlink_folders)
+    app.connect("autodoc-skip-member", skip_hooks)
     app.connect("build-finished", add_index)
