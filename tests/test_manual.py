@@ -92,9 +92,11 @@ def test_your_own_model(tmp_path, monkeypatch):
     mu, sigma, gamma = 1 / (75 * 365), 1 / 8, 1 / 5
     r0 = np.array([0.1, 1, 3]) * sigma / (sigma + mu) / (gamma + mu)
     infected = 1e7 * np.maximum(1 - 1 / r0, 0) * mu / (sigma + mu) * (1 + sigma / (gamma + mu))
-    np.testing.assert_allclose(names["by_contact"].prevalence, infected, 1e-6)
+    np.testing.assert_allclose(names["by_contact"].equilibrium_prevalence.max("equilibrium"), infected, 1e-6)
     assert names["outbreak"].R[-1] > 0.98e7
-    np.testing.assert_allclose(names["by_births"].prevalence, [0, 100, 300], 1e-6)
+    np.testing.assert_allclose(
+        names["by_births"].equilibrium_prevalence.max("equilibrium"), [0, 100, 300], 1e-6
+    )
     radius = max(abs(np.linalg.eigvals(names["contacts"])))
     np.testing.assert_allclose(names["by_r0"].q, names["by_r0"].r0 * 0.2 / radius, 1e-8)
     assert names["by_r0"].sweep.mask("endemic").values.tolist() == [False, True, True]

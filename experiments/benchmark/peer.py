@@ -9,7 +9,7 @@ import sys
 import time
 from importlib import import_module
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from problem import Problem, Solve
@@ -40,7 +40,7 @@ def pairs_per_second(solve: Solve, problem: Problem, seconds: float) -> float:
     return done / spent
 
 
-def measure(name: str, problem: Problem, seconds: float) -> list[dict[str, Any]]:
+def measure(name: str, problem: Problem, seconds: float) -> list[dict[str, object]]:
     """Its fastest setting, and a slower one too if that is more often right."""
     began = time.perf_counter()
     module = import_module(name)
@@ -61,7 +61,7 @@ def measure(name: str, problem: Problem, seconds: float) -> list[dict[str, Any]]
     return [figures(trial, problem, seconds) | {"gpus": getattr(module, "GPUS", 0)} for trial in chosen]
 
 
-def figures(trial: Trial, problem: Problem, seconds: float) -> dict[str, Any]:
+def figures(trial: Trial, problem: Problem, seconds: float) -> dict[str, object]:
     right, undecided = problem.judge_states(trial.solve(*problem.judged))
     return {
         "setting": trial.setting,

@@ -2,11 +2,10 @@
 
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
 
 import heyoka
 import numpy as np
-from problem import ATOL, MAX_STEPS, RTOL, Problem, Solve, is_steady
+from problem import ATOL, MAX_STEPS, RTOL, Generated, Problem, Solve, is_steady
 
 FIRST_STRETCH, GROWTH, STRETCHES = 50.0, 2.0, 20
 # On a stiff problem stability sets its steps: it needs many, and a loose tolerance never lets it settle.
@@ -34,13 +33,19 @@ def variants(problem: Problem) -> Iterator[tuple[str, Solve]]:
 class _Outbreaks:
     """An event notes the state's height whenever it stops rising."""
 
-    def __init__(self, system: list[Any], state: np.ndarray, tolerance: float, problem: Problem) -> None:
+    def __init__(
+        self,
+        system: list[tuple[heyoka.expression, heyoka.expression]],
+        state: np.ndarray,
+        tolerance: float,
+        problem: Problem,
+    ) -> None:
         row = self._row = problem.peaked or 0
         peaks = self._peaks = np.zeros((2, state.shape[1]))
         self._horizon = problem.horizon
 
         # heyoka copies a callback, but not what a function closes over.
-        def note(integrator: Any, t: float, direction: int, lane: int) -> None:
+        def note(integrator: heyoka.taylor_adaptive_batch_dbl, t: float, direction: int, lane: int) -> None:
             # Once the outbreak is over, rounding errors turn too.
             if not peaks[0, lane]:
                 peaks[0, lane], peaks[1, lane] = integrator.update_d_output(t)[row, lane], t
@@ -71,7 +76,13 @@ def _in_batches(rows: np.ndarray, lanes: int) -> np.ndarray:
     return padded.reshape(-1, lanes, rows.shape[1]).transpose(0, 2, 1).copy()
 
 
-def _solve(integrator: Any, problem: Problem, rhs: Any, p: np.ndarray, y: np.ndarray) -> np.ndarray:
+def _solve(
+    integrator: heyoka.taylor_adaptive_batch_dbl,
+    problem: Problem,
+    rhs: Generated,
+    p: np.ndarray,
+    y: np.ndarray,
+) -> np.ndarray:
     steps = STIFF_STEPS if problem.stiff else MAX_STEPS
     if problem.horizon:
         return _advance(integrator, p, y, problem.horizon, steps)
@@ -88,7 +99,9 @@ def _solve(integrator: Any, problem: Problem, rhs: Any, p: np.ndarray, y: np.nda
     return final
 
 
-def _advance(integrator: Any, p: np.ndarray, y: np.ndarray, duration: float, steps: int) -> np.ndarray:
+def _advance(
+    integrator: heyoka.taylor_adaptive_batch_dbl, p: np.ndarray, y: np.ndarray, duration: float, steps: int
+) -> np.ndarray:
     lanes, state, parameters, clock = (
         integrator.batch_size,
         integrator.state,

@@ -1,7 +1,6 @@
 """A scalar Numba loop that allocates nothing per step: Tsit5, or a Rosenbrock method for stiff problems."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
 
 import numba
 import numpy as np
@@ -18,6 +17,9 @@ TO_STAGE = np.array([[0, 0, 0], [-8, 0, 0], [372 / 25, 12 / 5, 0], [-112 / 125, 
 SOLUTION = np.array([19 / 9, 1 / 2, 25 / 108, 125 / 108])
 ERROR = np.array([17 / 54, 7 / 36, 0, 125 / 108])
 
+Rates = tuple[float, ...]
+Step = Callable[..., Rates]
+
 
 def variants(problem: Problem) -> Iterator[tuple[str, Solve]]:
     if not problem.stiff:
@@ -25,7 +27,7 @@ def variants(problem: Problem) -> Iterator[tuple[str, Solve]]:
     yield "Rosenbrock", _loop(problem, _rosenbrock(problem), order=4)
 
 
-def _loop(problem: Problem, step: Any, order: int) -> Solve:
+def _loop(problem: Problem, step: Step, order: int) -> Solve:
     """`step` starts from `y` and its rates, fills in `new` and `error`, and returns the rates at `new`."""
     rhs, n, end = inlined(problem.function("rhs")), len(problem.infected), problem.horizon or np.inf
     to_steady_state, has_peak, row = not problem.horizon, problem.peaked is not None, problem.peaked or 0
@@ -85,7 +87,7 @@ def _highest(first: float, last: float, leaving: float, arriving: float) -> tupl
     return first + share * (leaving + share * (square + share * cubic)), share
 
 
-def _tsit5(problem: Problem) -> Any:
+def _tsit5(problem: Problem) -> Step:
     """Written out stage by stage, so that every stage stays in registers."""
     (weights, errors), states = problem.tableau, range(len(problem.infected))
 
@@ -102,12 +104,21 @@ def _tsit5(problem: Problem) -> Any:
     return inlined(names["step"])
 
 
-def _rosenbrock(problem: Problem) -> Any:
+def _rosenbrock(problem: Problem) -> Step:
     rhs, jacobian = (compiled(problem.function(name)) for name in ("rhs", "jacobian"))
     n = len(problem.infected)
 
     @inlined
-    def step(y: Any, rates: Any, p: Any, dt: float, new: Any, error: Any, stages: Any, matrix: Any) -> Any:
+    def step(
+        y: np.ndarray,
+        rates: Rates,
+        p: np.ndarray,
+        dt: float,
+        new: np.ndarray,
+        error: np.ndarray,
+        stages: np.ndarray,
+        matrix: np.ndarray,
+    ) -> Rates:
         slopes = jacobian(y, p)
         for i in range(n):
             for j in range(n):

@@ -1,7 +1,6 @@
 """The plain recipe: `jit(vmap(diffeqsolve))` with a steady-state event, at its best batch size."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import diffrax
 import jax
@@ -22,7 +21,7 @@ def variants(problem: Problem) -> Iterator[tuple[str, Solve]]:
 
 
 class Recipe:
-    def __init__(self, problem: Problem, solver: Any, batch: int) -> None:
+    def __init__(self, problem: Problem, solver: diffrax.AbstractSolver, batch: int) -> None:
         rhs = problem.function("rhs")
         steady = diffrax.Event(diffrax.steady_state_event(rtol=STEADY_RTOL, atol=STEADY_ATOL))
         times = jnp.linspace(0, problem.horizon, SAVED_TIMES)

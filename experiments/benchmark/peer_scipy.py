@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from problem import ATOL, MAX_STEPS, RTOL, SAVED_TIMES, Problem, Solve, highest, is_steady
@@ -16,7 +15,7 @@ def variants(problem: Problem) -> Iterator[tuple[str, Solve]]:
     times = np.linspace(0, problem.horizon, SAVED_TIMES)
 
     # Python's floats are several times as fast as NumPy's scalars.
-    def rates(y: np.ndarray, t: float, p: list[float]) -> Any:
+    def rates(y: np.ndarray, t: float, p: list[float]) -> tuple[float, ...]:
         return rhs(y.tolist(), p)
 
     def slopes(y: np.ndarray, t: float, p: list[float]) -> np.ndarray:

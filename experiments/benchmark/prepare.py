@@ -4,16 +4,15 @@ import math
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import diffrax
 import jax
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import Literal, Var
 from problem import Problem
 from reference import reference
 
-from sweep._spec.equations import Equations
+from sweep._spec.equations import Equations, Parts
 from sweep._spec.experiment import load_plan
 
 RUN_OF_POINTS, RUNS = 16, 4096
@@ -30,13 +29,13 @@ OPERATIONS = {
 }
 
 
-def as_python(name: str, function: Callable[..., Any], states: int, parameters: int) -> str:
+def as_python(name: str, function: Callable[[Parts, Parts], object], states: int, parameters: int) -> str:
     """A function of scalars, as straight-line Python that Numba, heyoka, JAX and SciPy can all run."""
     program = jax.make_jaxpr(function)((0.0,) * states, (0.0,) * parameters).jaxpr
     given = [f"y[{at}]" for at in range(states)] + [f"p[{at}]" for at in range(parameters)]
     names = dict(zip(program.invars, given, strict=True))
 
-    def text(value: Any) -> str:
+    def text(value: Literal | Var) -> str:
         return f"({float(value.val)!r})" if isinstance(value, Literal) else names[value]
 
     lines = [f"def {name}(y, p):"]
@@ -49,11 +48,11 @@ def as_python(name: str, function: Callable[..., Any], states: int, parameters: 
 
 
 def source_of(equations: Equations) -> str:
-    def rhs(y: Any, p: Any) -> Any:
+    def rhs(y: Parts, p: Parts) -> Parts:
         return equations.rates(0.0, y, p)
 
-    def jacobian(y: Any, p: Any) -> Any:
-        def column(at: int) -> Any:
+    def jacobian(y: Parts, p: Parts) -> list[Parts]:
+        def column(at: int) -> Parts:
             return jax.jvp(lambda x: rhs((*y[:at], x, *y[at + 1 :]), p), (y[at],), (1.0,))[1]
 
         return list(zip(*map(column, range(len(y))), strict=True))

@@ -4,9 +4,10 @@ import pickle
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from types import ModuleType
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 # The product's default tolerances.
 RTOL, ATOL = 1e-6, 1e-9
@@ -22,6 +23,8 @@ SAVED_TIMES = 731
 # From parameters (pair, parameter) and starts (pair, state) to final states, NaN where it gave up.
 # For an outbreak the columns are the peak, its time, and the last state's final value.
 Solve = Callable[[np.ndarray, np.ndarray], np.ndarray]
+# From states and parameters to a tuple of whatever those are made of: floats, arrays or symbols.
+Generated = Callable[..., tuple]
 
 
 @dataclass
@@ -41,8 +44,8 @@ class Problem:
     reference: np.ndarray
     peaked: int | None = None
 
-    def function(self, name: str) -> Any:
-        functions: dict[str, Any] = {}
+    def function(self, name: str) -> Generated:
+        functions: dict[str, Generated] = {}
         exec(self.source, functions)
         return functions[name]
 
@@ -73,7 +76,7 @@ class Problem:
         return max(self.judge_labels(np.where(gave_up, np.nan, prevalence > 10.0**-k)) for k in range(2, 10))
 
 
-def highest(values: Any, horizon: float, xp: Any = np) -> tuple[Any, Any]:
+def highest(values: np.ndarray, horizon: float, xp: ModuleType = np) -> tuple[float, float]:
     """The peak of values at even times, and its time, by a parabola. `xp` is NumPy or JAX's."""
     at = xp.argmax(values)
     inner = xp.clip(at, 1, len(values) - 2)
@@ -82,7 +85,7 @@ def highest(values: Any, horizon: float, xp: Any = np) -> tuple[Any, Any]:
     return values[at] + shift * (after - before) / 4, (at + shift) * horizon / (len(values) - 1)
 
 
-def is_steady(rates: Any, state: Any) -> Any:
+def is_steady(rates: ArrayLike, state: ArrayLike) -> np.ndarray:
     """diffrax's `steady_state_event`, for arrays with the states on their first axis."""
     size = np.sqrt(np.mean(np.square(state), axis=0))
     return np.sqrt(np.mean(np.square(rates), axis=0)) < STEADY_ATOL + STEADY_RTOL * size

@@ -5,7 +5,7 @@ so long that no test for a steady state is needed.
 """
 
 import warnings
-from typing import Any
+from collections.abc import Callable
 
 import numba
 import numpy as np
@@ -43,7 +43,7 @@ def _outbreak(problem: Problem, row: int, p: np.ndarray, y: np.ndarray) -> tuple
     """By DOP853, with each turning point located as an event."""
     rhs = problem.function("rhs")
 
-    def rates(t: float, y: np.ndarray) -> Any:
+    def rates(t: float, y: np.ndarray) -> tuple[float, ...]:
         return rhs(y.tolist(), p.tolist())
 
     path = solve_ivp(
@@ -53,7 +53,7 @@ def _outbreak(problem: Problem, row: int, p: np.ndarray, y: np.ndarray) -> tuple
     return *max((state[row], t) for state, t in zip(states, times, strict=True)), path.y[-1, -1]
 
 
-def _logarithmic(problem: Problem) -> Any:
+def _logarithmic(problem: Problem) -> Callable[[np.ndarray, float, np.ndarray], np.ndarray]:
     rhs, rows = numba.njit(problem.function("rhs"), error_model="numpy"), np.flatnonzero(problem.infected)
 
     @numba.njit(error_model="numpy")

@@ -1,12 +1,11 @@
 """One outbreak: SEIR with no births, in days."""
 
-from numpy.typing import ArrayLike
+from jax import Array
 
 import sweep
-from sweep._spec.record import Record
 
 
-def rhs(t: ArrayLike, y: Record, p: Record) -> tuple[ArrayLike, ...]:
+def rhs(t: Array, y: sweep.Record, p: sweep.Record) -> tuple[Array, ...]:
     infection, onset, recovery = p.beta * y.S * y.I, p.sigma * y.E, p.gamma * y.I
     return -infection, infection - onset, onset - recovery, recovery
 

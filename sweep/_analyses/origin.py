@@ -114,5 +114,5 @@ def _model(dataset: xr.Dataset, given: ModelLike) -> Model:
         return load_model(name)
     raise InputError(
         "This needs the model's equations, and a store never runs code that it names. "
-        "Give the model with --model FILE.py, or model= in Python."
+        "Give the model with --model FILE (Python or SBML), or model= in Python."
     )

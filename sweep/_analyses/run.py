@@ -52,6 +52,12 @@ def run(
 
     Returns:
         The results. From a store they load lazily.
+
+    Examples:
+        >>> import sweep
+        >>> ds = sweep.run(sweep.Experiment("white_comiskey", {"beta1": [0.1, 0.4, 0.8]}))
+        >>> ds.r0.values.round(6).tolist(), ds.sweep.mask("bistable").values.tolist()
+        ([0.2, 0.8, 1.6], [False, True, False])
     """
     job = RegimeJob(load_plan(experiment))
     return run_job(job, store, device=device, shard=shard, client=client, overwrite=overwrite).dataset()

@@ -1,7 +1,7 @@
 """`sweep sensitivity`."""
 
 import argparse
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from .._spec.errors import InputError
 from .._spec.limits import require_within
@@ -9,6 +9,7 @@ from .run import add_batch_arguments, add_experiment_argument, batch_options, st
 
 if TYPE_CHECKING:
     import xarray
+    from numpy.typing import ArrayLike
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -43,7 +44,7 @@ def execute(arguments: argparse.Namespace) -> int:
     return 0
 
 
-def _times(text: str) -> Any:
+def _times(text: str) -> "ArrayLike":
     import numpy as np
 
     try:

@@ -66,7 +66,7 @@ class Experiment:
     """What to sweep. The arguments take the same forms as the keys of an experiment file.
 
     Args:
-        model: A `sweep.Model`, a built-in's name or a `.py` file.
+        model: A `sweep.Model`, a built-in's name, a `.py` file or an SBML file.
         grid: Per axis, its values or `{"from": ..., "to": ..., "points": ..., "scale": ...}`.
         parameters: Fixed values; the rest keep their defaults.
         starts: A count, a list of `{state: value}`, or `{"count": ..., "seed": ...}`.
@@ -76,6 +76,12 @@ class Experiment:
         store: `{"add": [...], "drop": [...]}`, the variables to keep or leave out.
         outputs: The horizon `until`, and for each name one of `max`, `time_of_max`, `final` and `integral`,
             of a state, `"prevalence"` or `"incidence"`: `{"until": 365, "peak": {"max": "I"}}`.
+
+    Examples:
+        >>> import sweep
+        >>> grid = {"beta1": {"from": 0.1, "to": 1, "points": 50}, "beta3": [0.1, 3]}
+        >>> sweep.Experiment("white_comiskey", grid, {"p": 0.2}, starts=4)  # doctest: +ELLIPSIS
+        <Experiment on <Model 'white_comiskey': ...>: {'beta1': 50, 'beta3': 2} x 4 starts>
     """
 
     def __init__(

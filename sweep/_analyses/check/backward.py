@@ -8,16 +8,17 @@ infected states on which the branch arrives.
 import hashlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from ..._attractors.engine import Engine
 from ..._attractors.findings import Equilibria
 from ..._numerics import linalg
 from ..._numerics.kernel import Kernel
+from ..._numerics.linalg import Matrix, Number, Vector
 from ..._spec.equations import Equations
 
 # Distances along the ray, as shares of the scale: beside the DFE, and far enough out for a second derivative.
@@ -62,10 +63,10 @@ class _Coefficients:
         self._equations, self._row, self._smooth = equations, equations.names.index(contact), smooth
         self._infected, self._others = np.flatnonzero(equations.infected), np.flatnonzero(~equations.infected)
 
-    def __call__(self, values: Any, dfe: Any) -> Any:
+    def __call__(self, values: Vector, dfe: Vector) -> Float[Array, "2"]:
         contact, infected = values[self._row], self._infected
 
-        def rates(y: Any, contact: Any = contact) -> Any:
+        def rates(y: Vector, contact: Number = contact) -> Vector:
             point = (*values[: self._row], contact, *values[self._row + 1 :])
             return jnp.concatenate(
                 [part.ravel() for part in self._equations.rates(0.0, self._equations.split(y), point)]
@@ -91,18 +92,18 @@ class _Coefficients:
         is_dfe = abs(rates(dfe)).max() <= _RESIDUAL * abs(jacobian).max() * size
         return jnp.where(is_null & is_dfe & (ray.min() > -_RESIDUAL), jnp.stack([a, b]), jnp.nan)
 
-    def _spread(self, ray: Any) -> Any:
+    def _spread(self, ray: Vector) -> Vector:
         return jnp.zeros(len(self._equations.labels)).at[self._infected].set(ray)
 
-    def _gain(self, rates: Callable[..., Any], base: Any, contact: Any, ray: Any) -> Any:
+    def _gain(self, rates: Callable[..., Vector], base: Vector, contact: Number, ray: Vector) -> Vector:
         """How the infected's growth along `ray` changes with the contact rate."""
 
-        def growth(contact: Any) -> Any:
+        def growth(contact: Number) -> Vector:
             return jax.jvp(lambda y: rates(y, contact), (base,), (self._spread(ray),))[1][self._infected]
 
         return jax.jvp(growth, (contact,), (jnp.ones_like(contact),))[1]
 
-    def _response(self, jacobian: Any, ray: Any) -> Any:
+    def _response(self, jacobian: Matrix, ray: Vector) -> Vector:
         """The null vector's uninfected part. A fixed total stands in for one equation of its simplex."""
         others = self._others
         for rows in self._equations.simplices:
@@ -111,13 +112,13 @@ class _Coefficients:
         shift = _solve(jacobian[np.ix_(others, others)], -jacobian[np.ix_(others, self._infected)] @ ray)
         return jnp.zeros(len(jacobian)).at[others].set(shift)
 
-    def _r0_direction(self, values: Any) -> Any:
+    def _r0_direction(self, values: Vector) -> Number | float:
         if self._equations.model.r0 is None:
             return 1.0
         return jnp.sign(jax.grad(lambda point: self._equations.given_r0(tuple(point)))(values)[self._row])
 
 
-def _null_vectors(matrix: Any, border: Any) -> tuple[Any, Any]:
+def _null_vectors(matrix: Matrix, border: Vector) -> tuple[Vector, Vector]:
     """Right and left. `border` must lie outside the matrix's range."""
     size = len(matrix)
     if size == 1:
@@ -129,9 +130,9 @@ def _null_vectors(matrix: Any, border: Any) -> tuple[Any, Any]:
     return _solve(bordered, last)[:size], _solve(bordered.T, last)[:size]
 
 
-def _second(function: Callable[[Any], Any], at: Any, first: Any, second: Any) -> Any:
+def _second(function: Callable[[Vector], Vector], at: Vector, first: Vector, second: Vector) -> Vector:
     return jax.jvp(lambda y: jax.jvp(function, (y,), (first,))[1], (at,), (second,))[1]
 
 
-def _solve(matrix: Any, vector: Any) -> Any:
+def _solve(matrix: Matrix, vector: Vector) -> Vector:
     return linalg.solve(matrix, vector[:, None])[:, 0] if len(vector) else vector

@@ -3,7 +3,9 @@
 import os
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from numpy.typing import ArrayLike
 
 from ..._batch.devices import host_device
 from ..._batch.job import Job
@@ -19,6 +21,7 @@ from .sampled import PrccJob, SobolJob
 
 if TYPE_CHECKING:
     import xarray
+    from distributed import Client
 
 _JOBS: dict[str, type[ElasticityJob | SobolJob | PrccJob]] = {
     "local": ElasticityJob,
@@ -33,10 +36,10 @@ def sensitivity(
     *,
     method: str = "local",
     of: str | Sequence[str] | None = None,
-    times: Any = None,
+    times: ArrayLike | None = None,
     device: str = "auto",
     shard: str | tuple[int, int] | None = None,
-    client: Any = None,
+    client: "Client | str | None" = None,
     overwrite: bool = False,
 ) -> "xarray.Dataset":
     """Find how an experiment's results depend on the model's parameters.
@@ -50,12 +53,22 @@ def sensitivity(
             By default, all that apply.
         times: For `"time"`, when to record.
         device, shard, client, overwrite: As for `sweep.run`.
+
+    Returns:
+        For each result X, `elasticity_X`, `sobol_first_X` and `sobol_total_X`, or `prcc_X`, over `parameter`.
+        For `"time"`, `sensitivity` and `trajectory`.
+
+    Examples:
+        >>> import sweep
+        >>> ds = sweep.sensitivity(sweep.Experiment("white_comiskey"), of="r0")
+        >>> ds.elasticity_r0.sel(parameter=["beta1", "p"]).values.round(6).ravel().tolist()
+        [1.0, -0.8]
     """
     job = sensitivity_job(load_plan(experiment), method, of, times)
     return run_job(job, store, device=device, shard=shard, client=client, overwrite=overwrite).dataset()
 
 
-def sensitivity_job(plan: Plan, method: str, of: str | Sequence[str] | None, times: Any) -> Job:
+def sensitivity_job(plan: Plan, method: str, of: str | Sequence[str] | None, times: ArrayLike | None) -> Job:
     require_known("sensitivity method", [method], [*_JOBS, "time"])
     if not scalar_names(plan.model):
         raise InputError("The model has no parameter that is a single number. Declare them in `parameters`.")

@@ -1,9 +1,9 @@
 """How trajectories depend on the parameters, by forward-mode differentiation through diffrax."""
 
 import hashlib
+from collections.abc import Callable
 from functools import partial
 from threading import Event
-from typing import Any
 
 import diffrax
 import jax
@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
 
 from ..._attractors.engine import Engine
 from ..._attractors.findings import Cancelled
@@ -39,7 +40,7 @@ Path = Float[Array, "times n"]
 
 
 class TimeJob(StudyJob):
-    def __init__(self, plan: Plan, times: Any) -> None:
+    def __init__(self, plan: Plan, times: ArrayLike | None) -> None:
         self.times = _as_times(times)
         super().__init__(plan, long_run=False)
         self.study.warn_of_undeclared_jumps(self.times[-1])
@@ -58,7 +59,7 @@ class TimeJob(StudyJob):
         }
         self.layout = self.lay_out(variables, {name: Constant((name,), x) for name, x in labels.items()})
 
-    def prepare(self, device: Any, cancel: Event) -> Compute:
+    def prepare(self, device: jax.Device, cancel: Event) -> Compute:
         methods = dict.fromkeys([self.plan.solver.method, self.plan.solver.stiff_method])
         kernels = [self._kernel(method, device) for method in methods]
         return partial(self._compute, self.study.engine(device, cancel), kernels, cancel)
@@ -72,7 +73,7 @@ class TimeJob(StudyJob):
             "outcome_reason.out_of_steps": int(lost.sum()) - unreachable,
         }
 
-    def _kernel(self, method: str, device: Any) -> Kernel:
+    def _kernel(self, method: str, device: jax.Device) -> Kernel:
         equations, solver = Equations(self.plan.model.with_time(), self.plan.fixed), self.plan.solver
         one = partial(_differentiate, System(equations, reduced=False), solver, method, self.times)
         key = f"{equations.digest}{equations.model.revision()}{solver}{self.times.tolist()}"
@@ -106,7 +107,7 @@ class TimeJob(StudyJob):
         return arrays | self.parameter_arrays(points, values)
 
 
-def _as_times(times: Any) -> np.ndarray:
+def _as_times(times: ArrayLike | None) -> np.ndarray:
     if times is None:
         raise InputError("The method 'time' needs times, such as --times 0:100:201 or times=range(101).")
     array = np.atleast_1d(as_array("times", times))
@@ -116,7 +117,7 @@ def _as_times(times: Any) -> np.ndarray:
     return array
 
 
-def _for_each(function: Any, *arrays: Array) -> Any:
+def _for_each(function: Callable[..., Array], *arrays: Array) -> Array:
     return jax.vmap(function, -1, -1)(*arrays)
 
 
@@ -125,14 +126,14 @@ def _differentiate(
     solver: Solver,
     method: str,
     times: np.ndarray,
-    start: Any,
+    start: Vector,
     is_own: Float[Array, "1"],
-    values: Any,
-) -> Any:
+    values: Vector,
+) -> Float[Array, "1+params times n"]:
     """Where `is_own`, a model with a start of its own takes that, which follows the parameters."""
     equations = system.equations
 
-    def twice(values: Any) -> tuple[Any, Any]:
+    def twice(values: Vector) -> tuple[Path, Path]:
         scale, shares = system.scales(values[:, None])[:, 0], start
         if own := equations.model.initial_state(dict(zip(equations.names, values, strict=True)), jnp):
             shares = jnp.where(is_own > 0, jnp.array(list(own.values()), start.dtype) / scale, start)
@@ -144,7 +145,9 @@ def _differentiate(
     return jnp.where(jnp.isfinite(states).all(), found, jnp.nan)
 
 
-def _solve(system: System, solver: Solver, method: str, times: np.ndarray, start: Any, values: Any) -> Any:
+def _solve(
+    system: System, solver: Solver, method: str, times: np.ndarray, start: Vector, values: Vector
+) -> Path:
     """Shares at each time; not finite if the solver gave up. Each piece between two jumps is solved alone.
 
     Step control does not see derivatives, and from a start at rest it would take steps far too long for them.

@@ -7,11 +7,11 @@ it. So its Jacobian is regular, and a total that depends on a parameter is diffe
 from collections.abc import Callable
 from functools import partial
 from threading import Event
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from ..._attractors.engine import Engine
 from ..._attractors.findings import Classification
@@ -30,6 +30,10 @@ from .of_outputs import OutputElasticities
 
 # The most numbers in one block of Jacobians.
 _BLOCK_SIZE = 2**21
+
+States = Float[Array, "n points"]
+Params = Float[Array, "params points"]
+Output = Callable[[States, Params], Float[Array, " points"]]
 
 
 class ElasticityJob(StudyJob):
@@ -56,7 +60,7 @@ class ElasticityJob(StudyJob):
             constants["start"] = Constant(("start",), np.arange(plan.starts.count))
         self.layout = self.lay_out(variables, constants)
 
-    def prepare(self, device: Any, cancel: Event) -> Compute:
+    def prepare(self, device: jax.Device, cancel: Event) -> Compute:
         elasticities = {name: _Elasticity(self.study.equations, name, device) for name in self._long_run}
         of_outputs = OutputElasticities(self.study, device, cancel) if self.plan.outputs else None
         return partial(self._compute, self.study.engine(device, cancel), elasticities, of_outputs)
@@ -98,7 +102,7 @@ def _highest_attractor(classification: Classification) -> np.ndarray:
 class _Elasticity:
     """Of R0 at the DFE, or of prevalence at an endemic equilibrium."""
 
-    def __init__(self, equations: Equations, output: str, device: Any) -> None:
+    def __init__(self, equations: Equations, output: str, device: jax.Device) -> None:
         system = self._system = System(equations)
         function, self._moving = _output_of(system, output)
         room = _BLOCK_SIZE // (system.size * (system.size + len(equations.names)))
@@ -118,7 +122,7 @@ class _Elasticity:
         return elasticity
 
 
-def _output_of(system: System, output: str) -> tuple[Callable[[Any, Any], Any], np.ndarray]:
+def _output_of(system: System, output: str) -> tuple[Output, np.ndarray]:
     """The output as a function of state and parameters, and the states that follow the parameters."""
     model = system.equations.model
     if output == "prevalence":
@@ -131,11 +135,13 @@ def _output_of(system: System, output: str) -> tuple[Callable[[Any, Any], Any], 
     return r0, np.flatnonzero(~system.infected)
 
 
-def _partials(system: System, output: Callable[..., Any], moving: np.ndarray, state: Any, values: Any) -> Any:
+def _partials(
+    system: System, output: Output, moving: np.ndarray, state: States, values: Params
+) -> tuple[Float[Array, " points"], Float[Array, "rows columns points"]]:
     """The output, and the Jacobian of (moving states' rates, output) by (moving states, ln parameters)."""
     state = jnp.where(system.infected[:, None] & (state == 0), NEXT_TO_NONE**2, state)
 
-    def both(change: Any) -> Any:
+    def both(change: Float[Array, " columns"]) -> Float[Array, "rows points"]:
         moved = state.at[moving].add(change[: len(moving), None])
         scaled = values * (1 + change[len(moving) :, None])
         return jnp.concatenate([system.rates(0.0, moved, scaled)[moving], output(moved, scaled)[None]])

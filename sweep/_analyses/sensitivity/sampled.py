@@ -5,8 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from threading import Event
-from typing import Any
 
+import jax
 import numpy as np
 
 from ..._attractors.engine import Engine
@@ -54,7 +54,7 @@ class _GlobalJob(StudyJob):
             constants["start"] = Constant(("start",), np.arange(plan.starts.count))
         self.layout = self.lay_out(variables | output_variables(plan), constants, self._conclusions())
 
-    def prepare(self, device: Any, cancel: Event) -> Compute:
+    def prepare(self, device: jax.Device, cancel: Event) -> Compute:
         return partial(self._compute, self.study.engine(device, cancel))
 
     def tally(self, arrays: Arrays) -> dict[str, int]:
@@ -72,7 +72,7 @@ class _GlobalJob(StudyJob):
                     results |= {f"{kind}_{output}{end}": x for end, x in zip(_ENDS, figures, strict=True)}
         return results
 
-    def _design(self) -> Any:
+    def _design(self) -> "Sample | _Saltelli":
         return self.sample
 
     @abstractmethod
@@ -107,7 +107,7 @@ class SobolJob(_GlobalJob):
     METHOD = "sobol"
     KINDS = {"sobol_first": "first-order Sobol index", "sobol_total": "total Sobol index"}
 
-    def _design(self) -> Any:
+    def _design(self) -> "Sample | _Saltelli":
         return _Saltelli(self.sample)
 
     def _estimate(self, rows: np.ndarray, kept: np.ndarray, read: Callable[[str], np.ndarray]) -> Indices:
@@ -177,7 +177,7 @@ class _Saltelli:
         from_b = np.vstack([np.zeros(size), np.eye(size), np.ones(size)])[turn] > 0
         return sample.scaled(np.where(from_b, unit[:, size:], unit[:, :size]))
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> dict[str, object]:
         return self.sample.describe()
 
 
