@@ -129,8 +129,9 @@ def test_sensitivity(tmp_path, monkeypatch):
 
 
 def test_outbreaks(tmp_path, monkeypatch):
+    figures = saved_figures(monkeypatch)
     follow("outbreaks.md", tmp_path, monkeypatch)
-    assert plt.imread("burden.png").std() > 0
+    np.testing.assert_array_equal(heatmap(figures[0].axes[0]), xr.open_zarr("campaign.zarr").burden.squeeze())
     left = xr.open_zarr("campaign.zarr").left
     assert (left[:, 0] > 0.1).all()
     assert (left[:, -1] < 1e-3).all()

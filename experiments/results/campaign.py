@@ -2,11 +2,10 @@
 
 import jax.numpy as jnp
 import numpy as np
-from numpy.typing import ArrayLike
+from jax import Array
 from pages import Build, new_figure
 
 import sweep
-from sweep._spec.record import Record
 
 BASE = sweep.load_model("white_comiskey")
 START, UNTIL, LONGEST = {"s": 0.95, "u1": 0.05, "u2": 0}, 150, 40
@@ -21,7 +20,7 @@ fewer than 0.1% using at t = {until}. Launched at t = {latest}, it must run for 
 shorter only delays the epidemic. The model is in [the manual](../docs/outbreaks.md)."""
 
 
-def _rhs(t: ArrayLike, y: Record, p: Record) -> dict[str, ArrayLike]:
+def _rhs(t: Array, y: sweep.Record, p: sweep.Record) -> dict[str, Array]:
     running = (t >= p.launch) & (t < p.launch + p.length)
     prevented = jnp.where(running, 0.9, 0) * p.beta3 * y.u1 * y.u2
     rates = dict(BASE.rhs(t, y, p))  # type: ignore[arg-type]
