@@ -8,7 +8,7 @@ import numpy as np
 import zarr
 from parts import Size, run_sweep, table
 from processes import CORES, fastest, python
-from workloads import HERE, plane, workloads
+from workloads import HERE, age_groups, plane, workloads
 
 
 def small(folder: Path, size: Size) -> str:
@@ -73,6 +73,26 @@ def float32(folder: Path, size: Size) -> str:
     return table("Labels that float32 changes", ("workload", "regimes", "outcomes"), rows)
 
 
+def age(folder: Path, size: Size) -> str:
+    """The other peers take only models of scalars."""
+    side = 64 // size.shrink
+    (folder / "experiment.toml").write_text(age_groups(side))
+    ours = 16 * side**2 / fastest(partial(run_sweep, folder)).seconds
+    recipe = float(python(HERE / "age_recipe.py", cores=CORES[:1]).output) * len(CORES)
+    rows = [("sweep", f"{ours:,.0f}", ""), ("plain recipe", f"{recipe:,.0f}", f"{ours / recipe:.2f}x")]
+    return table(f"48 states, {side} x {side} x 16", ("", "pairs/s", "sweep's lead"), rows)
+
+
+def host(folder: Path, size: Size) -> str:
+    rows, file = [], folder / "experiment.toml"
+    for name in ("plane", "cycles"):
+        file.write_text(workloads(size.shrink)[name].experiment)
+        process = python(HERE / "product_host_time.py", file, cache=folder / "cache", cores=CORES[:1])
+        seconds, outside, pairs = json.loads(process.output.splitlines()[-1])
+        rows.append((name, f"{outside / seconds:.1%}", f"{1e6 * outside / pairs:.3f}"))
+    return table("Outside compiled programs, on one core", ("workload", "share", "µs per pair"), rows)
+
+
 def kernels(folder: Path, size: Size) -> str:
     return python(HERE / "kernels.py", cache=folder / "cache").output
 
@@ -83,5 +103,7 @@ CHECKS = {
     "hard": hard,
     "size": growth,
     "float32": float32,
+    "age": age,
+    "host": host,
     "kernels": kernels,
 }

@@ -52,12 +52,32 @@ attack = {{ final = "R" }}
 """
 
 
+def _cycles(side: int) -> str:
+    return f"""model = "heroin_education"
+parameters = {{ mu = 0.02, epsilon = 0.2, theta = 0.02, delta2 = 1, nu = 0.4 }}
+[grid]
+beta = {{ from = 0.5, to = 1.5, points = {side} }}
+delta1 = {{ from = 5, to = 50, points = {side} }}
+[starts]
+count = 8
+"""
+
+
+def age_groups(side: int) -> str:
+    return f"""model = "{(HERE / "age_groups.py").as_posix()}"
+[grid]
+beta = {{ from = 0.01, to = 0.2, points = {side} }}
+gamma = {{ from = 0.1, to = 0.5, points = {side} }}
+"""
+
+
 def workloads(shrink: int = 1) -> dict[str, Workload]:
     """`shrink` divides each side."""
     return {
         "plane": Workload("The information_treatment plane", plane(512 // shrink)),
         "sample": Workload("prison_counselling, log-uniform on [1e-3, 10]", _sample(2**15 // shrink**2)),
         "stiff": Workload("A host-vector model with rates 1e5 apart", _stiff(128 // shrink), stiff=True),
+        "cycles": Workload("A heroin_education plane with a band of cycles", _cycles(120 // shrink)),
         "trajectories": Workload("The plane's trajectories to t = 2000", plane(256 // shrink), horizon=2000),
         "outbreak": Workload("An SEIR outbreak's peak and size", _outbreak(3072 // shrink), 365, peaked=2),
     }
