@@ -35,9 +35,9 @@ def sizes_for(device: jax.Device, states: int, halvings: int = 0) -> Sizes:
     """A CPU wants blocks that stay in cache. A GPU wants the widest that fit, and few returns to the host."""
     if device.platform == "cpu":
         points = max(_power_of_two(2**18 / states**2, 8, 4096) >> halvings, 1)
-        lanes = 512 if states <= SMALL else _power_of_two(2**10 / states, 4, 32)
+        lanes = 512 if states <= SMALL else _power_of_two(2**11 / states, 4, 64)
         # XLA runs a loop in one thread only while its arrays are as small as a tile's.
-        return Sizes(points, min(64 if states <= SMALL else 8, points), lanes, 6)
+        return Sizes(points, min(64 if states <= SMALL else 8, points), lanes, 6 if states <= SMALL else 12)
     memory = device.memory_stats() or {}
     free = memory.get("bytes_limit", 2**33) - memory.get("bytes_in_use", 0)
     return gpu_sizes(free, states, halvings)
