@@ -7,6 +7,7 @@ from .._spec.blame import refuse
 from .._spec.domain import Box
 from .._spec.equations import Equations
 from .._spec.starts import onto_domain
+from .._system.structure import accumulators
 from .._system.system import System
 from .compiled import Values
 from .engine import Engine, States
@@ -34,7 +35,9 @@ def require_mappable(engine: Engine, values: Values) -> None:
         rates = engine.model.rates(onto_domain(equations, uniform, uniform), values)
         rate_scale = np.nan_to_num(abs(rates).max(axis=0))
         _require_conserved(equations, rates, rate_scale)
-        _require_no_hidden_total(equations, rates * scale, scale)
+        # A count of cases rises as the susceptible fall, but nothing hangs on their sum.
+        counts = accumulators(engine.model.generic.trials)[:, None]
+        _require_no_hidden_total(equations, np.where(counts, 0, rates * scale), scale)
         healthy = onto_domain(equations, uniform, uniform * ~equations.infected[:, None])
         _require_invariant_face(equations, engine.model.rates(healthy * ~equations.infected[:, None], values))
         if equations.model.dfe is not None and not engine.is_forced:

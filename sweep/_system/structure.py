@@ -89,8 +89,8 @@ def find_structure(trials: Trials, scale: Float[np.ndarray, " n"]) -> Structure:
         [_least_needed(trials, uninfected_of(equations, rows)) for rows in equations.simplices], int
     )
     determined = units[dropped].any(axis=0)
-    shared = np.isin(np.arange(trials.size), np.concatenate([[], *equations.simplices]))
-    active = ~_accumulators(trials.dependence(), shared)
+    shared = _in_simplices(trials)
+    active = ~accumulators(trials)
     healthy = trials.closure(~infected)
     line = trials.conserves_something(active & ~infected & ~determined, healthy)
     # With no births, and no way back for the recovered, every epidemic ends, and its counts come to rest.
@@ -116,6 +116,10 @@ def find_structure(trials: Trials, scale: Float[np.ndarray, " n"]) -> Structure:
     )
 
 
+def _in_simplices(trials: Trials) -> Mask:
+    return np.isin(np.arange(trials.size), np.concatenate([[], *trials.equations.simplices]))
+
+
 def _donors(flows: Bool[np.ndarray, "n n"], infected: Mask) -> Bool[np.ndarray, "n n"]:
     donors = flows & ~infected
     inherits = flows & infected & ~donors.any(axis=1, keepdims=True)
@@ -130,9 +134,9 @@ def _least_needed(trials: Trials, rows: np.ndarray) -> int:
     return min(rows, key=lambda row: (not trials.closure(~units[row])[row], trials.closure(units[row]).sum()))
 
 
-def _accumulators(depends: Bool[np.ndarray, "n n"], shared: Mask) -> Mask:
+def accumulators(trials: Trials) -> Mask:
     """States on which nothing depends, not even themselves, other than more such states."""
-    found = np.zeros(len(depends), bool)
+    depends, shared, found = trials.dependence(), _in_simplices(trials), np.zeros(trials.size, bool)
     while ((wider := ~depends[~found].any(axis=0) & ~shared) != found).any():
         found = wider
     return found

@@ -144,3 +144,20 @@ def test_a_slow_spiral_is_no_second_attractor(experiment, point):
     plan = load_plan(experiment)
     found = classified(plan.model, 4, **plan.fixed | point)
     assert found.equilibria.n_stable_endemic + found.n_cycles == 1
+
+
+def test_with_no_births_r0_heeds_neither_the_order_of_the_states_nor_a_count_of_cases():
+    def rhs(t, y, p):
+        infection = p.beta * y.S * y.I
+        return {"S": -infection, "I": infection - 0.1 * y.I, "R": 0.1 * y.I, "cases": infection}
+
+    model = sweep.Model(
+        rhs,
+        ("I", "R", "cases", "S"),
+        ("I",),
+        {"beta": 0.5},
+        domain=[sweep.Simplex(("I", "R", "S")), sweep.Box(cases=(0, 1))],
+        new_infections=lambda t, y, p: {"I": p.beta * y.S * y.I},
+    )
+    study = study_of(model)
+    assert study.engine().r0(values_of(study, beta=0.5)) == pytest.approx(5, rel=1e-9)
