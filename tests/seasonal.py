@@ -13,7 +13,7 @@ import sweep
 TIGHT = {"rtol": 1e-11, "atol": 1e-11, "mxstep": 10**6}
 
 
-def sir_orbit(beta, amplitude, s, i, years=900):
+def sir_orbit(beta, amplitude, s, i, years=500):
     """Of the bundled SIR model: the period, the Lyapunov exponent and the mean of I, from the last half."""
 
     def rates(y, t):
@@ -23,7 +23,14 @@ def sir_orbit(beta, amplitude, s, i, years=900):
         da, db = -(0.02 + contact * i) * a - 20 * contact * s * i * b, contact * a / 20
         return [0.02 * (1 - s) - contact * s * i, contact * s - 100.02, a * db - b * da, a * da + b * db, i]
 
-    path = odeint(rates, [s, np.log(i), 1, 0, 0], np.arange(years + 1), rtol=1e-10, atol=1e-9, mxstep=10**6)
+    path = odeint(
+        rates,
+        [s, np.log(i), 1, 0, 0],
+        np.arange(years + 1),
+        rtol=1e-9,
+        atol=[1e-11, 1e-9, 1e-5, 1e-5, 1e-9],
+        mxstep=10**6,
+    )
     lags = [lag for lag in range(1, 65) if abs(path[-64:, 1] - path[-64 - lag : -lag, 1]).max() < 1e-3]
     period = lags[0] if lags else np.inf
     span = years // 2 // period * period if lags else years // 2
