@@ -37,6 +37,14 @@ def sir_orbit(beta, amplitude, s, i, years=500):
     return period, *(path[-1, 3:] - path[-1 - span, 3:]) / span
 
 
+def sir_year(beta, amplitude, s, i):
+    def rates(y, t):
+        new = beta * (1 + amplitude * cos(2 * pi * t)) * y[0] * y[1]
+        return [0.02 * (1 - y[0]) - new, new - 100.02 * y[1]]
+
+    return odeint(rates, [s, i], [0, 1], rtol=1e-10, atol=1e-20, mxstep=10**6)[-1]
+
+
 def _infections(t, y, p):
     phase = (t / p.period) % 1
     return {

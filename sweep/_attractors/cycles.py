@@ -10,10 +10,12 @@ from .._system.coordinates import Coordinates, Point
 from .returns import Review
 
 MOST_CYCLES = 4
+# The extremes of chaos vary from one stretch to the next by up to this share of its extent.
+_SAME_CHAOS = 0.25
 
 
 class Cycle(NamedTuple):
-    """An empty slot has a period of zero."""
+    """An empty slot has a period of zero, and aperiodic motion an infinite one."""
 
     period: Float[Array, "*cycles"]
     # 1 or 0.
@@ -45,11 +47,19 @@ def from_rows(table: Cycles) -> Cycle:
 def cycle_of(review: Review) -> Cycle:
     extent, endemic = review.extent, jnp.where(review.disease_free, 0.0, 1.0)
     mean, least, most = (endemic * x for x in (extent.area / extent.time, extent.least, extent.most))
-    return Cycle(extent.time, endemic, mean, least, most, extent.low, extent.high)
+    return Cycle(
+        jnp.where(review.aperiodic, jnp.inf, extent.time), endemic, mean, least, most, extent.low, extent.high
+    )
 
 
 def is_same_cycle(coordinates: Coordinates, least: Point, known: Cycle, other: Cycle, within: float) -> Flag:
     swing, unit = known.high - known.low, jnp.where(coordinates.logged, 1, jnp.abs(known.high) + least)
-    slack = within * (swing + 0.1 * jnp.minimum(jnp.max(swing / unit), 1) * unit)
-    alike = (jnp.abs(known.low - other.low) <= slack) & (jnp.abs(known.high - other.high) <= slack)
+    chaos = (known.period == jnp.inf) & (other.period == jnp.inf)
+    slack = jnp.where(chaos, _SAME_CHAOS, within) * (
+        swing + 0.1 * jnp.minimum(jnp.max(swing / unit), 1) * unit
+    )
+    # The depth of its troughs varies most.
+    depth = jnp.where(chaos & coordinates.logged, jnp.maximum(swing, other.high - other.low) / 2, 0)
+    alike = jnp.abs(known.low - other.low) <= jnp.maximum(slack, depth)
+    alike &= jnp.abs(known.high - other.high) <= slack
     return (known.period > 0) & (known.endemic == other.endemic) & jnp.all(alike)

@@ -58,6 +58,7 @@ class Review(NamedTuple):
     disease_free: Flag
     # With both extremes of a vanished state set to zero.
     extent: Extent
+    aperiodic: Flag
 
 
 def new_history(point: Point, rate_scale: Number) -> History:
@@ -112,7 +113,7 @@ def reviewed(
     shown = chosen((again & (drift > 100 * _CLOSED)) | (aperiodic & ~once), window, extent)
     review = _review(
         coordinates, least, shown, rests, once | again | aperiodic, whole & jnp.all(gone == vanished)
-    )
+    )._replace(aperiodic=aperiodic & ~once & ~again)
 
     ahead = jnp.minimum(
         remaining,
@@ -158,7 +159,7 @@ def _review(
     vanished = _has_vanished(coordinates, least, extent)
     free = jnp.all(vanished & (extent.high < 0) | ~coordinates.structure.infected[coordinates.kept])
     extent = extent._replace(low=jnp.where(vanished, 0, extent.low), high=jnp.where(vanished, 0, extent.high))
-    return Review(rests, closed, whole, free, extent)
+    return Review(rests, closed, whole, free, extent, jnp.zeros((), bool))
 
 
 def _unit(coordinates: Coordinates, least: Point, extent: Extent) -> Point:

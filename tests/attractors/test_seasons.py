@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from classifying import names
 from scipy.integrate import odeint
-from seasonal import TIGHT, climate, lorenz_84, school, school_end, school_r0, sir_orbit
+from seasonal import TIGHT, climate, lorenz_84, school, school_end, school_r0, sir_orbit, sir_year
 
 import sweep
 from sweep._results.plots.periods import period_colouring
@@ -55,8 +55,8 @@ def test_the_two_phases_of_a_biennial_cycle_count_once():
     point = {"beta": 1000, "amplitude": 0.1}
     first = sweep.run(sweep.Experiment(SIR, None, point, [NEAR], store={"add": ["final_state"]}))
     start = dict(zip("SIR", first.final_state.values.ravel(), strict=True))
-    later = sweep.simulate(SIR, [0, 1], parameters=point, start=start)
-    starts = [start, {name: later[name].values[-1] for name in "SIR"}]
+    s, i = sir_year(**point, s=start["S"], i=start["I"])
+    starts = [start, {"S": s, "I": i, "R": 1 - s - i}]
     both = sweep.run(sweep.Experiment(SIR, None, point, starts, store={"add": ["period", "final_state"]}))
     assert abs(np.log(both.final_state.sel(state="I")).diff("start")).item() > 0.3
     assert (both.period == 2).all()
@@ -102,9 +102,7 @@ def test_the_periodic_r0_is_that_of_the_monodromy_matrix():
 
 
 def test_an_r0_axis_and_a_claim_use_the_periodic_r0():
-    claim = sweep.Claim(
-        "threshold", lambda p, found: found.r0 < 1, lambda p, found: found.regime == "dfe"
-    )
+    claim = sweep.Claim("threshold", lambda p, found: found.r0 < 1, lambda p, found: found.regime == "dfe")
     axis = {"r0": {"values": [0.95, 1.05], "via": "beta"}}
     found = sweep.run(sweep.Experiment(replace(school, claims=[claim]), axis, starts=1))
     np.testing.assert_allclose([school_r0(beta) for beta in found.beta.values], [0.95, 1.05], 1e-6)
