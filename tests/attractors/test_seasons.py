@@ -52,7 +52,7 @@ def test_what_does_not_move_has_no_period(doubling):
 
 
 def test_the_two_phases_of_a_biennial_cycle_count_once():
-    point = {"beta": 1000, "amplitude": 0.1}
+    point = {"beta": 1800, "amplitude": 0.07}
     first = sweep.run(sweep.Experiment(SIR, None, point, [NEAR], store={"add": ["final_state"]}))
     start = dict(zip("SIR", first.final_state.values.ravel(), strict=True))
     s, i = sir_year(**point, s=start["S"], i=start["I"])
