@@ -8,6 +8,7 @@ import matplotlib
 import papers
 import planes
 import policy
+import seasons
 from pages import RESULTS, Build
 
 OPENING = """\
@@ -29,6 +30,7 @@ def main() -> None:
         papers.section(build),
         policy.section(build),
         campaign.section(build),
+        seasons.section(build),
     ]
     (build.folder / "README.md").write_text("\n\n".join(sections) + "\n", encoding="utf-8")
 

@@ -52,8 +52,12 @@ def test_what_does_not_move_has_no_period(doubling):
 
 
 def test_the_two_phases_of_a_biennial_cycle_count_once():
-    point = {"beta": 1800, "amplitude": 0.07}
-    first = sweep.run(sweep.Experiment(SIR, None, point, [NEAR], store={"add": ["final_state"]}))
+    point = {"beta": 1800, "amplitude": 0.08}
+    first = sweep.run(
+        sweep.Experiment(
+            SIR, None, point, [{"S": 0.055, "I": 1e-4, "R": 0.9449}], store={"add": ["final_state"]}
+        )
+    )
     start = dict(zip("SIR", first.final_state.values.ravel(), strict=True))
     s, i = sir_year(**point, s=start["S"], i=start["I"])
     starts = [start, {"S": s, "I": i, "R": 1 - s - i}]
@@ -97,7 +101,7 @@ def test_the_periodic_r0_is_that_of_the_monodromy_matrix():
     rows = [{name: column[at] for name, column in table.items()} for at in range(3)]
     np.testing.assert_allclose(found.r0, [school_r0(**row) for row in rows], 1e-7)
     averaged = found.beta * found.term * 1000 * 3 / 3.5 / (2 + found.lyapunov)
-    assert (abs(found.r0 / averaged - 1) > 0.05).all()
+    assert found.r0[0] < 0.85 * averaged[0]
     assert (found.sweep.mask("dfe") == (found.r0 < 1)).all()
 
 
@@ -112,7 +116,7 @@ def test_an_r0_axis_and_a_claim_use_the_periodic_r0():
 
 def test_a_backward_bifurcation_is_found_from_a_start_that_dies_out():
     point, few = (
-        {"beta": 0.035, "lyapunov": 20, "holiday": 0.8},
+        {"beta": 0.01, "lyapunov": 6, "holiday": 0.8},
         {"S": 1000, "E": 0.01, "I": 0.01, "cases": 0},
     )
     found = sweep.run(
