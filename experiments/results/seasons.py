@@ -11,9 +11,9 @@ from sweep._spec.loading import bundled_experiments
 TEXT = """\
 ## Seasons
 
-[This map]({file}) is of the bundled experiment `period_doubling`: the SIR model with a sinusoidal contact rate, from
-one start. The cycle is annual at {annual:.0%} of its points and biennial at {biennial:.0%}, and {aperiodic:.0%} are
-chaotic. [The manual](../docs/seasons.md) has the method."""
+[These maps]({file}) are of the bundled experiment `period_doubling`: the SIR model with a sinusoidal
+contact rate, from one start. The cycle is annual at {annual:.0%} of the points and biennial at
+{biennial:.0%}, and {aperiodic:.0%} are chaotic. [The manual](../docs/seasons.md) has the method."""
 
 
 def section(build: Build) -> str:
