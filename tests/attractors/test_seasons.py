@@ -16,8 +16,8 @@ from sweep._spec.loading import bundled_experiments
 SIR = sweep.load_model(bundled_experiments()["period_doubling"])
 BOTH = {"add": ["period", "lyapunov"]}
 NEAR = {"S": 0.1, "I": 0.001, "R": 0.899}
-# Annual, either side of the first doubling, further doublings, and chaos.
-DOUBLING = [(1000, 0.02), (1000, 0.05), (1000, 0.1), (1000, 0.2), (1800, 0.2)]
+# Annual, biennial, a second doubling, and chaos.
+DOUBLING = [(800, 0.01), (800, 0.03), (800, 0.04), (1000, 0.1), (1800, 0.2)]
 
 
 @pytest.fixture(scope="module")
@@ -25,6 +25,10 @@ def doubling():
     table = dict(zip(("beta", "amplitude"), np.transpose([*DOUBLING, (90, 0.2), (1000, 0)]), strict=True))
     starts = [NEAR, {"S": 0.09, "I": 0.0001, "R": 0.9099}]
     return sweep.run(sweep.Experiment(SIR, table=table, starts=starts, store=BOTH))
+
+
+def test_the_cycle_doubles_twice_on_the_way_to_chaos(doubling):
+    assert doubling.period[:4, 0].values.tolist() == [1, 2, 4, np.inf]
 
 
 @pytest.mark.parametrize("at", range(len(DOUBLING)))

@@ -42,11 +42,12 @@ def _interleave(one: Cloud, other: Cloud) -> bool:
     """Whether returns of one lie as close to the other's as to its own. Two attractors have a gap between."""
     extent = np.maximum(np.ptp(one, axis=0), np.ptp(other, axis=0)) + 1e-4 * abs(one).max(axis=0) + 1e-30
 
-    def nearest(some: Cloud, rest: Cloud) -> Float[np.ndarray, " samples"]:
-        return (abs(some[:, None] - rest) / extent).max(axis=2).min(axis=1)
+    def nearest(some: Cloud, rest: Cloud, rank: int) -> Float[np.ndarray, " samples"]:
+        """From returns throughout the orbit, since it may linger in one part of the attractor."""
+        apart = (abs(some[:: len(some) // _SAMPLES, None] - rest) / extent).max(axis=2)
+        return np.partition(apart, rank, axis=1)[:, rank]
 
     return any(
-        np.quantile(nearest(a[-_SAMPLES:], b), 0.2)
-        < 2 * np.median(nearest(b[-_SAMPLES:], b[:-_SAMPLES])) + 2e-3
+        np.quantile(nearest(a, b, 0), 0.2) < 2 * np.median(nearest(b, b, 1)) + 2e-3
         for a, b in ((one, other), (other, one))
     )
