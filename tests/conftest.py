@@ -4,6 +4,7 @@ import os
 import shutil
 import tempfile
 
+import pytest
 from hypothesis import HealthCheck, settings
 
 settings.register_profile(
@@ -17,3 +18,45 @@ def pytest_configure(config):
     if not os.environ.get("SWEEP_CACHE"):
         folder = os.environ["SWEEP_CACHE"] = tempfile.mkdtemp(prefix="sweep-cache-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+
+
+# Each test here brings a model of its own for a few points, so compiling is nearly all of its time.
+SMALL_RUNS = (
+    "attractors/test_awkward",
+    "attractors/test_generated",
+    "attractors/test_outside",
+    "attractors/test_user",
+    "system/",
+)
+
+
+@pytest.fixture(autouse=True)
+def unoptimised_small_runs(request, monkeypatch):
+    """The built-in models keep the product's options, since other tests share their kernels."""
+    if not request.node.nodeid.removeprefix("tests/").startswith(SMALL_RUNS):
+        return
+    from sweep._attractors.compiled import CompiledModel
+    from sweep._numerics.kernel import _CPU_OPTIONS, Program
+    from sweep._spec.loading import builtin_names
+
+    own, create, compile_in_full = set(), CompiledModel.__init__, Program._compile
+
+    def noted(model, equations, *arguments):
+        if equations.model.name not in builtin_names():
+            own.add(equations.digest)
+        create(model, equations, *arguments)
+
+    def compiled(program, lowered):
+        if program._digest not in own:
+            return compile_in_full(program, lowered)
+        return lowered.compile(_CPU_OPTIONS | quick_options()), lowered.as_text()
+
+    monkeypatch.setattr(CompiledModel, "__init__", noted)
+    monkeypatch.setattr(Program, "_compile", compiled)
+
+
+def quick_options():
+    import jax
+
+    older_emitters = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+    return {"xla_backend_optimization_level": 0, **older_emitters}
