@@ -75,11 +75,11 @@ def tally(structure: Structure, block: Block, known: Matched) -> Tally:
     # A probe that stays where it began has a cycle about it too small to resolve.
     own = np.repeat(np.arange(slots, dtype=np.int8), around.probing.shape[2])
     stayed = (ends.attractor[:, -len(own) :] == own).reshape(around.probing.shape) | ~around.probing
-    unclear = (
-        found.present
-        & ~untold
-        & ((around.sign == 0) | (found.endemic & (around.sign < 0) & stayed.all(axis=2)))
-    )
+    # At R0 = 1 exactly, a DFE that its probes leave for another attractor is known to repel.
+    elsewhere = (ends.attractor[:, -len(own) :] >= 0).reshape(stayed.shape) & ~stayed
+    repels = ~found.endemic & (elsewhere | ~around.probing).all(axis=2)
+    hidden_cycle = found.endemic & (around.sign < 0) & stayed.all(axis=2)
+    unclear = found.present & ~untold & (((around.sign == 0) & ~repels) | hidden_cycle)
     doubtful = (reason == Reason.none) | (reason == Reason.lost_curve) | (reason == Reason.out_of_steps)
     marginal = (jnp.any(unclear, axis=1) & doubtful) | ((free + others == 0) & (reason == Reason.none))
     reason = jnp.where(marginal, Reason.marginal, reason).astype(jnp.uint8)

@@ -86,6 +86,11 @@ def test_r0_of_one_exactly_is_undecided():
     assert np.isnan([found.prevalence, found.basin_dfe, found.n_attractors]).all()
 
 
+def test_r0_of_one_exactly_is_endemic_on_a_backward_branch():
+    found = classified("white_comiskey", beta1=0.5, beta3=2.5, p=0.4, mu=0.05, delta1=0.05, delta2=0.05)
+    assert names(found.regime) == ["endemic"]
+
+
 def test_a_start_with_no_infected_says_nothing():
     starts = [{"s1": 0.5, "s2": 0.2, "u": 0, "tau": 0.3}, {"s1": 0.9, "s2": 0, "u": 0.1, "tau": 0}]
     found = classified(MODEL, starts, beta=0.8)
