@@ -97,7 +97,8 @@ def find_structure(trials: Trials, scale: Float[np.ndarray, " n"]) -> Structure:
     active |= line and not (trials.closure(infected) & active & ~infected).any()
     faces, invasions = _lattice(trials, trials.closure(determined), healthy, active)
     vanishing = _vanishing_sets(trials, faces, invasions, infected & active)
-    vanishing = np.array([*vanishing, *_divisors(trials, faces, vanishing.any(axis=0), active & ~determined)])
+    can_vanish = np.asarray(vanishing.any(axis=0))
+    vanishing = np.array([*vanishing, *_divisors(trials, faces, can_vanish, active & ~determined)])
     logged = vanishing.any(axis=0) & active & ~determined
     ceiling = np.full(trials.size, np.inf)
     for row in np.flatnonzero(logged & invasions.invader[invasions.invader.sum(axis=1) == 1].any(axis=0)):
