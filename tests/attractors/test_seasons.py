@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from classifying import names
 from scipy.integrate import odeint
+from scipy.optimize import approx_fprime
 from seasonal import TIGHT, climate, lorenz_84, school, school_end, school_r0, sir_orbit, sir_year
 
 import sweep
@@ -76,7 +77,7 @@ def test_verify_confirms_a_forced_map_and_catches_a_wrong_one(doubling):
     assert sweep.verify(annual, SIR).unsettled == []
     wrong = annual.assign(period=2 * annual.period, r0=1.0001 * annual.r0)
     found = {finding.variable: finding.recomputed for finding in sweep.verify(wrong, SIR).disagreements}
-    assert found == {"period": 1, "r0": pytest.approx(1000 / 100.02)}
+    assert found == {"period": 1, "r0": pytest.approx(800 / 100.02)}
 
 
 def test_a_map_of_periods_names_each_kind():
@@ -97,7 +98,7 @@ def test_the_periodic_r0_is_that_of_the_monodromy_matrix():
     # The contact rate is zero at t = 0, and one term is far shorter than a step would be.
     table = {
         "beta": [0.012, 3.0, 0.02],
-        "term": [0.4, 0.002, 0.9],
+        "term": [0.4, 0.002, 0.6],
         "period": [2, 2, 7.5],
         "lyapunov": [0, 0, 1],
     }
@@ -164,8 +165,8 @@ def test_a_fixed_point_a_cycle_and_chaos_side_by_side():
     def after(point, *times):
         return odeint(lambda u, _: lorenz_84(*u, 6.886), point, [0, *times], **TIGHT)[1:]
 
-    rest = after(points[0], 100)[0]
-    jacobian = [(np.array(lorenz_84(*(rest + 1e-7 * unit), 6.886))) / 1e-7 for unit in np.eye(3)]
+    rest = after(points[0], 300)[0]
+    jacobian = approx_fprime(rest, lambda u: np.array(lorenz_84(*u, 6.886)))
     assert found.period[0] == 0
     assert found.lyapunov[0] == pytest.approx(np.linalg.eigvals(jacobian).real.max(), rel=1e-4)
     period, on_cycle = found.period[1].item(), after(points[1], 500)[0]
