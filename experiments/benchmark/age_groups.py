@@ -1,7 +1,5 @@
 """An SIRS model with births, in 16 age groups that mix through a contact matrix: 48 states."""
 
-from types import SimpleNamespace
-
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -13,11 +11,11 @@ GROUPS = 16
 CONTACTS = 0.2 + np.exp(-abs(np.subtract.outer(np.arange(GROUPS), np.arange(GROUPS))) / 2)
 
 
-def infection(y: SimpleNamespace, p: SimpleNamespace) -> Groups:
+def infection(y: sweep.Record, p: sweep.Record) -> Groups:
     return p.beta * y.S * (CONTACTS @ y.I)
 
 
-def rhs(t: float, y: SimpleNamespace, p: SimpleNamespace) -> dict[str, Groups]:
+def rhs(t: Array, y: sweep.Record, p: sweep.Record) -> dict[str, Groups]:
     return {
         "S": p.mu * (1 - y.S) - infection(y, p) + p.omega * y.R,
         "I": infection(y, p) - (p.gamma + p.mu) * y.I,

@@ -76,7 +76,7 @@ def on_a100(program: Program, arguments: tuple[object, ...]) -> tuple[str, list[
         options = {"xla_gpu_autotune_level": 0, "xla_dump_to": folder}
         options |= {"xla_dump_emitter_re": "ptx"} if jax.__version_info__ >= (0, 11) else {}
         lowered = Program(program._name, None, program._function, gpu).lower(*arguments)
-        text = lowered.compile(options).as_text()
+        text = lowered.compile(options).as_text() or ""  # type: ignore[arg-type]
         return text, [ptx for file in Path(folder).glob("*.ptx") if ".entry" in (ptx := file.read_text())]
 
 

@@ -23,7 +23,7 @@ shorter only delays the epidemic. The model is in [the manual](../docs/outbreaks
 def _rhs(t: Array, y: sweep.Record, p: sweep.Record) -> dict[str, Array]:
     running = (t >= p.launch) & (t < p.launch + p.length)
     prevented = jnp.where(running, 0.9, 0) * p.beta3 * y.u1 * y.u2
-    rates = dict(BASE.rhs(t, y, p))  # type: ignore[arg-type]
+    rates: dict[str, Array] = dict(BASE.rhs(t, y, p))  # type: ignore[arg-type]
     return rates | {"u1": rates["u1"] - prevented, "u2": rates["u2"] + prevented}
 
 
