@@ -18,7 +18,8 @@ contact rate, from one start. The cycle is annual at {annual:.0%} of the points 
 
 def section(build: Build) -> str:
     file = bundled_experiments()["period_doubling"]
-    settings = tomllib.loads(file.read_text("utf-8")) | {"model": sweep.load_model(file)}
+    settings = tomllib.loads(file.read_text("utf-8"))
+    settings["model"] = sweep.load_model(file)
     for axis in settings["grid"].values():
         axis["points"] = build.points(axis["points"])
     result = sweep.run(sweep.Experiment(**settings)).isel(start=0, drop=True)
