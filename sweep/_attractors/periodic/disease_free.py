@@ -8,7 +8,7 @@ from jaxtyping import Float
 from ..._equilibria.seeds import disease_free_seeds
 from ..._system.coordinates import ABSENT
 from .program import PINNED
-from .return_map import Numbers, Orbits, ReturnMap, States, is_absent, is_live, put, take
+from .return_map import Flags, Numbers, Orbits, ReturnMap, States, is_absent, is_live, put, take
 from .settling import settle
 from .shooting import Limits, linearised, shoot
 
@@ -36,13 +36,19 @@ def disease_free(step: ReturnMap, params: Float[np.ndarray, "points params"]) ->
         again = again[(ends.returns <= 0) | (ends.side < 0).any(axis=1)]
     largest = np.nan_to_num(step.shares(found.point, found.side)).max(axis=1)
     orbits = orbits._replace(least=_LEAST * np.where(largest > 1e-30, np.minimum(largest, 1), 1))
-    at = np.flatnonzero(found.returns > 0)
+    at = np.flatnonzero(_has_jacobian(step, found))
     # Where the hosts vanish too, the infected are still few beside them.
     point = np.where(step.infected, 2 * PINNED, found.point)
     orbits = opened(orbits._replace(point=point, side=np.where(step.infected, -1.0, found.side)))
     found.returns[found.returns < 0] = 0
     put(found, at, shoot(step, take(orbits, at), found.returns[at], 4).limits)
     return orbits._replace(point=found.point.copy()), found
+
+
+def _has_jacobian(step: ReturnMap, found: Limits) -> Flags:
+    """Not where the hosts die out, if the rates divide by their total."""
+    extinct = ((found.side < 0) | (found.point < ABSENT / 2)).all(axis=1) & ~step.infected.all()
+    return (found.returns > 0) & ~(extinct & (not step.structure.smooth_faces))
 
 
 def opened(orbits: Orbits) -> Orbits:
@@ -73,7 +79,7 @@ def periodic_r0(step: ReturnMap, orbits: Orbits, found: Limits) -> Numbers:
 
     The secant method finds it, kept within a bracket once there is one.
     """
-    r0, at = np.full(len(orbits.span), np.nan), np.flatnonzero(found.returns > 0)
+    r0, at = np.full(len(orbits.span), np.nan), np.flatnonzero(_has_jacobian(step, found))
     # The other absent states are not there to be infected.
     alone = (
         ~step.infected & ~is_live(orbits.point, orbits.side) & ~(found.side < 0).all(axis=1, keepdims=True)
