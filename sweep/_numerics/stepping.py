@@ -41,9 +41,9 @@ def attempt(
     ratio = step.error / allowed(jnp.maximum(jnp.abs(state), jnp.abs(step.state)))
     squared = jnp.mean(ratio * ratio)
     squared = jnp.where((squared < 1e30) & jnp.all(jnp.isfinite(step.state)), squared + 1e-30, 1e30)
-    # Single precision is plenty for choosing a step, and far cheaper.
+    # Single precision is plenty for choosing a step, and far cheaper, as are roots beside a power.
     root = squared.astype(jnp.float32)
-    root = jnp.sqrt(jnp.sqrt(jnp.sqrt(root))) if order == 4 else jnp.exp(jnp.log(root) * (0.5 / order))
+    root = jnp.sqrt(jnp.sqrt(jnp.sqrt(root))) if order in (4, 5) else jnp.exp(jnp.log(root) * (0.5 / order))
     return Attempt(step.state, squared <= 1, jnp.clip(0.9 / root, 0.2, 10).astype(size.dtype), step.quarter)
 
 
