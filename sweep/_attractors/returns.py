@@ -5,8 +5,10 @@ toward it. The step is limited, and always the way that the returns move, so it 
 trajectory itself would, and never an unstable one.
 """
 
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
@@ -87,7 +89,9 @@ def reviewed(
     short = (section.level - jnp.sum(section.normal * segment.point)) / jnp.sum(section.normal * rates)
     short = jnp.where(landed & (jnp.abs(short) < 0.01 * segment.extent.time), short, 0)
     point, extent = segment.point + short * rates, segment.extent
-    area = extent.area + short * prevalence_at(coordinates, setting, point)
+    # The last node's share of the integral, which the next turn must not take.
+    value, slope = jax.jvp(partial(prevalence_at, coordinates, setting), (segment.point,), (rates,))
+    area = extent.area + value * (segment.last_size / 2 + short) - slope * segment.last_size**2 / 12
     extent = extent._replace(time=extent.time + short, area=area)
     (scale, amplitude), move = scale_of(coordinates, least, extent), point - history.last
     vanished = _has_vanished(coordinates, least, extent)
@@ -150,7 +154,8 @@ def reviewed(
         *chosen(full | leaps, restarted, going_on),
     )
     false = jnp.zeros((), bool)
-    return segment._replace(point=point, extent=extent_at(point), away=false, landed=false), history, review
+    segment = segment._replace(point=point, extent=extent_at(point), away=false, landed=false)
+    return segment._replace(last_size=jnp.zeros(())), history, review
 
 
 def _review(

@@ -1,6 +1,6 @@
 """Default settings against the closed forms and SciPy, with the rarer regimes over-sampled.
 
-For the figures in docs/method.md: SWEEP_ACCURACY_POINTS=3000 pytest -s tests/attractors/test_accuracy.py
+For more points: SWEEP_ACCURACY_POINTS=3000 pytest -s tests/attractors/test_accuracy.py
 """
 
 import os

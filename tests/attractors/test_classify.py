@@ -150,7 +150,7 @@ def test_states_on_the_edge_of_a_region_do_converge(name):
         points = Points(model, model.generic, values_of(study, **fixed | columns), model.sizes.points)
     block = jax.device_get(points.block(points.search(), as_starts(model.generic, study.shares, False)))
     kept, checked = points.structure.kept, 0
-    for at, slot in zip(*np.nonzero(block.around.sign > 0), strict=True):
+    for at, slot in zip(*np.nonzero(block.around.sign[: points.count] > 0), strict=True):
         p = fixed | {key: column[at] for key, column in columns.items()}
         region, directions = block.around.region[at, slot], random.normal(size=(len(kept), 2000))
         offsets = np.linalg.solve(region, directions / np.linalg.norm(directions, axis=0))
