@@ -8,6 +8,7 @@ followed by pseudo-arclength (Keller, 1977) in the logarithm of every state, so 
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from .._numerics import linalg
@@ -18,7 +19,9 @@ from .newton import Deflated, Rows
 
 # The curve begins at this share, and ends where a state leaves the range.
 _FIRST, _LEAST, _MOST = 1e-18, 1e-20, 1e15
-_SETTLED, _ROUNDING = 1e-4, 1e-11
+# It begins here instead if the invader's proportions hang on terms that are lost to rounding at the first.
+_SECOND = 1e-7
+_SETTLED, _ROUNDING, _FULL = 1e-4, 1e-11, 1 - 1e-7
 # Steps, in the logarithm that changes most: at a kink, where the growth varies, and where it is a power law.
 _SHORTEST, _USUAL, _LONGEST = 1e-5, 1.2, 12.0
 _CORRECTIONS, _FIRST_CORRECTIONS, _BUDGET = 8, 50, 1500
@@ -84,20 +87,36 @@ def to_next_equilibrium(
         rejected = ~accepted & (converged | strayed | (count >= limit) | jnp.isnan(change))
         shorter = jnp.where(step > _USUAL, jnp.maximum(step / 3, _USUAL), step / 2.5)
         step = jnp.where(accepted, jnp.where(begun, next_step, _LONGEST), jnp.where(rejected, shorter, step))
-        lost = (rejected & forced) | (curve.solves > _BUDGET)
+        faint = rejected & ~begun & (old.state == _FIRST)
+        old = old._replace(state=jnp.where(faint, _SECOND, old.state))
+        lost = (rejected & forced & ~jnp.any(faint)) | (curve.solves > _BUDGET)
         ended = lost | (accepted & begun & _has_ended(equations, new))
         # A state that vanishes can be the difference of two large ones.
         lost &= ~_is_vanishing(old, _ROUNDING)
         curve = Curve(curve.invader, chosen(accepted, new, old), step, curve.solves + 1, ~ended, lost)
-        crossed &= accepted & begun
         state, growth = chosen(accepted | rejected, _predicted(curve), (new.state, new.growth))
-        between = old.state + (new.state - old.state) * old.growth / (old.growth - new.growth)
+        between, crossed = _equilibrium_between(equations, curve.invader, old, new, crossed)
+        crossed &= accepted & begun
         count, change = (jnp.where(accepted | rejected, 0, x) for x in (count + 1, change))
         return _Corrector(curve, jnp.where(crossed, between, state), growth, count, change, crossed)
 
     first = _Corrector(curve, *_predicted(curve), jnp.int32(0), jnp.zeros(()), jnp.zeros((), bool))
     last = lax.while_loop(lambda corrector: corrector.curve.going & ~corrector.crossed, iterate, first)
     return last.curve, last.state, last.crossed
+
+
+def _equilibrium_between(
+    equations: Deflated, invader: Rows, old: Node, new: Node, crossed: Flag
+) -> tuple[Vector, Flag]:
+    """Where the growth is zero, or else where the invader reaches its ceiling, and whether either happens."""
+    ceiling, share = equations.structure.ceiling, old.growth / (old.growth - new.growth)
+    if not np.isfinite(ceiling).any():
+        return old.state + (new.state - old.state) * share, crossed
+    full = invader & (new.state > _FULL * ceiling)
+    up_to = jnp.min(jnp.where(full, (ceiling - old.state) / (new.state - old.state), 1))
+    full &= ~(crossed & (share < up_to))
+    between = old.state + (new.state - old.state) * jnp.where(jnp.any(full), up_to, share)
+    return jnp.where(full, ceiling, between), crossed | jnp.any(full)
 
 
 def _predicted(curve: Curve) -> tuple[Vector, Number]:
@@ -159,6 +178,6 @@ def _is_vanishing(node: Node, share: float) -> Flag:
 def _has_ended(equations: Deflated, node: Node) -> Flag:
     """It has left the range, or all has come to rest but states that vanish."""
     settled = (jnp.abs(node.slope) < _SETTLED * jnp.abs(node.growth)) & (jnp.max(node.tangent) < _SETTLED)
-    full = (node.state > (1 - 1e-7) * equations.structure.ceiling) & (node.tangent != 0)
+    full = (node.state > _FULL * equations.structure.ceiling) & (node.tangent != 0)
     beyond = (node.state > _MOST) | full
     return jnp.any(beyond) | _is_vanishing(node, _LEAST) | (settled & _is_vanishing(node, _SETTLED))

@@ -124,4 +124,8 @@ def newton(equations: Deflated, guess: Vector, params: Params, wanted: Flag) -> 
     # The iteration can also stall on its way to a face, above all near a line of states at rest.
     totals = linalg.masked_product(structure.groups, root)
     wanted &= ~jnp.any((totals > 0) & (totals < (_FEWEST_BY_A_LINE if structure.line else _FEWEST)))
+    if np.isfinite(structure.ceiling).any():
+        # A face that a ceiling opens is invariant only at that ceiling.
+        rates = equations.field.rates(0.0, equations.off_faces(root), params)
+        wanted &= ~jnp.any(structure.invading & (root == 0) & (rates > 1e-30))
     return root, wanted & (change <= _TOLERANCE) & jnp.all((root <= structure.ceiling) & (root < 1e18))

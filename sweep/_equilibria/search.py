@@ -44,7 +44,7 @@ class _Search(NamedTuple):
     slot: Count
     invasion: Count
     curve: Curve
-    # Whether the curve must be followed to its end: one that feeds other invaders may not exist.
+    # Whether the curve is sure to exist, so that it is lost if it cannot begin.
     needed: Flag
     guess: Vector
     crossed: Flag
@@ -118,13 +118,12 @@ def _with_next_curve(structure: Structure, search: _Search, options: Options) ->
     brought = item(after & ~face & ~invader, at)
     curve = new_curve(state, item(jnp.asarray(invader), at), brought & (state == 0), at < len(face))
     slot, invasion = search.slot + ~more, jnp.where(more, at + 1, 0)
-    return chosen(
-        waiting,
-        search._replace(
-            slot=slot, invasion=invasion, curve=curve, needed=~jnp.any(brought & structure.invading)
-        ),
-        search,
+    # It may not exist if it feeds other invaders, has nobody to infect, or is cut off by a state's ceiling.
+    starved = structure.donors.any(axis=1) & ~jnp.any(structure.donors & (state > 0), axis=1)
+    needed = ~jnp.any(
+        (brought & structure.invading) | (curve.invader & starved) | (state == structure.ceiling)
     )
+    return chosen(waiting, search._replace(slot=slot, invasion=invasion, curve=curve, needed=needed), search)
 
 
 def _rank(equations: Deflated, state: Vector, params: Params) -> Number:

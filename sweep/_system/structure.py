@@ -96,14 +96,16 @@ def find_structure(trials: Trials, scale: Float[np.ndarray, " n"]) -> Structure:
     # With no births, and no way back for the recovered, every epidemic ends, and its counts come to rest.
     active |= line and not (trials.closure(infected) & active & ~infected).any()
     faces, invasions = _lattice(trials, trials.closure(determined), healthy, active)
+    ceiling = _ceilings(trials, invasions, scale, active & ~determined)
+    for row in np.flatnonzero(np.isfinite(ceiling) & ~shared):
+        # There a flow can stop, as births of susceptibles do if all are vaccinated, which opens new faces.
+        held = trials.holding(int(row), ceiling[row])
+        more, others = _lattice(held, held.closure(determined | units[row]), healthy, active)
+        faces, invasions = _ordered(np.vstack([faces, more]), infected), _merged(invasions, others)
     vanishing = _vanishing_sets(trials, faces, invasions, infected & active)
     can_vanish = np.asarray(vanishing.any(axis=0))
     vanishing = np.array([*vanishing, *_divisors(trials, faces, can_vanish, active & ~determined)])
     logged = vanishing.any(axis=0) & active & ~determined
-    ceiling = np.full(trials.size, np.inf)
-    for row in np.flatnonzero(logged & invasions.invader[invasions.invader.sum(axis=1) == 1].any(axis=0)):
-        tried = (1.0,) if shared[row] else (1 / scale[row], 1.0)
-        ceiling[row] = next((share for share in tried if trials.stops_at(int(row), share)), np.inf)
     vanishing = vanishing & logged & np.isinf(ceiling)
     return Structure(
         *(infected & active, active, dropped, faces & active),
@@ -115,6 +117,16 @@ def find_structure(trials: Trials, scale: Float[np.ndarray, " n"]) -> Structure:
         line,
         trials.is_linear(~infected & active, ~infected, trials.with_only(~infected)),
     )
+
+
+def _ceilings(
+    trials: Trials, invasions: Invasion, scale: Float[np.ndarray, " n"], free: Mask
+) -> Float[np.ndarray, " n"]:
+    ceiling, shared = np.full(trials.size, np.inf), _in_simplices(trials)
+    for row in np.flatnonzero(free & invasions.invader[invasions.invader.sum(axis=1) == 1].any(axis=0)):
+        tried = (1.0,) if shared[row] else (1 / scale[row], 1.0)
+        ceiling[row] = next((share for share in tried if trials.stops_at(int(row), share)), np.inf)
+    return ceiling
 
 
 def _in_simplices(trials: Trials) -> Mask:
@@ -156,9 +168,20 @@ def _lattice(trials: Trials, base: Mask, healthy: Mask, active: Mask) -> tuple[M
             faces.append(healthy)
     every = _distinct(np.array([*faces, np.ones_like(base)]) & active)
     if not any(not face[infected].any() and face.any() for face in every):
-        every = _distinct(np.array([*every, healthy & active]))
-    every = every[np.argsort((every & infected).any(axis=1), kind="stable")]
-    return every, Invasion(*np.array(invasions, bool).reshape(-1, 3, trials.size).transpose(1, 0, 2))
+        every = np.array([*every, healthy & active])
+    parts = np.array(invasions, bool).reshape(-1, 3, trials.size).transpose(1, 0, 2)
+    return _ordered(every, infected), Invasion(*parts)
+
+
+def _ordered(faces: Masks, infected: Mask) -> Masks:
+    faces = _distinct(faces)
+    return faces[np.argsort((faces & infected).any(axis=1), kind="stable")]
+
+
+def _merged(first: Invasion, second: Invasion) -> Invasion:
+    both = np.hstack([first, second])
+    kept = np.unique(np.hstack(both[:2]), axis=0, return_index=True)[1]
+    return Invasion(*both[:, np.sort(kept)])
 
 
 def _invasions_of(trials: Trials, face: Mask, active: Mask) -> list[Invasion]:

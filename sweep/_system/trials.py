@@ -1,6 +1,7 @@
 """Questions about a model's form, answered by trying it at many states and parameters."""
 
 from collections.abc import Callable, Mapping
+from copy import copy
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -36,6 +37,12 @@ class Trials:
         for rows in equations.simplices:
             self.states[rows] /= self.states[rows].sum(axis=0)
         self._closures: dict[bytes, Mask] = {}
+
+    def holding(self, row: int, share: float) -> "Trials":
+        """The same trials, with one state at this share wherever it is present."""
+        held = copy(self)
+        held.states, held._closures = np.where(np.arange(self.size)[:, None] == row, share, self.states), {}
+        return held
 
     def rates(self, states: Block) -> Block:
         return self._rates(states, np.tile(self.params, states.shape[1] // _TRIALS))
