@@ -161,20 +161,3 @@ def test_with_no_births_r0_heeds_neither_the_order_of_the_states_nor_a_count_of_
     )
     study = study_of(model)
     assert study.engine().r0(values_of(study, beta=0.5)) == pytest.approx(5, rel=1e-9)
-
-
-def test_a_perfect_vaccine_for_every_newborn_leaves_nobody_to_infect():
-    def rhs(t, y, p):
-        infection, jabs = p.beta * y.s * y.i, 2 * y.s - y.v
-        return {
-            "v": jabs - y.v,
-            "s": 1 - p.cover - infection - jabs - y.s,
-            "i": infection - 4 * y.i,
-            "r": p.cover + 3 * y.i - y.r,
-        }
-
-    model = sweep.Model(rhs, ("v", "s", "i", "r"), ("i",), {"beta": 40, "cover": 0.5})
-    found = classified(model, 4, cover=[0.5, 0.9, 1])
-    # The DFE has s = (1 - cover) / 2, and the disease needs s above 4 / beta.
-    assert names(found.regime) == ["endemic", "dfe", "dfe"]
-    np.testing.assert_allclose(found.prevalence, [0.075, 0, 0])

@@ -9,6 +9,7 @@ CASES = {
     "a cycle near extinction, under standard incidence": (1011, [0, 2]),
     "hosts that may all vanish, with the recovered among them": (1022, [0, 3]),
     "equilibria at which everyone vaccinates, beyond an Allee threshold": (1171, [3]),
+    "a perfect vaccine for all, which leaves nobody to infect": (1161, [0]),
     "reinfection and a count of cases, with no births": (18, [1, 2]),
 }
 
