@@ -180,7 +180,7 @@ def _ordered(faces: Masks, infected: Mask) -> Masks:
 
 def _merged(first: Invasion, second: Invasion) -> Invasion:
     both = np.hstack([first, second])
-    kept = np.unique(np.hstack(both[:2]), axis=0, return_index=True)[1]
+    kept = np.unique(np.hstack([both[0], both[1]]), axis=0, return_index=True)[1]
     return Invasion(*both[:, np.sort(kept)])
 
 
