@@ -6,13 +6,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._equilibria.equilibrium_set import EquilibriumSet
-from .._numerics.kernel import AlreadyCompiled, as_input
+from .._numerics.kernel import NothingToPrepare, as_input
 from .._system.structure import Structure
 from .block import NOWHERE, Block, Ends, Starts
 from .compiled import Variant
 from .findings import Classification, Equilibria, Reason, overlaid
 from .matching import Matched
-from .points import Guesses, Points
+from .points import Followed, Guesses, Points
 from .regimes import Tally
 
 FinalStates = Float[np.ndarray, "points columns n"]
@@ -36,13 +36,20 @@ def find_equilibria(points: Points, guesses: Guesses | None = None) -> Equilibri
     return found
 
 
-def compile_ahead(points: Points, starts: Starts) -> None:
-    """The programs that every block needs, side by side, each while the next is traced."""
-    ahead = points.some(slice(1), ahead=True)
-    with suppress(AlreadyCompiled):
+def prepare(points: Points, starts: Starts) -> None:
+    """The programs that every block needs, side by side, and the others too if they are on disk."""
+    ahead = points.some(slice(1), "compile")
+    with suppress(NothingToPrepare):
         block = ahead.block(ahead.search(), starts)
-        ahead.tally(block, ahead.first_pass(block))
+        known = ahead.first_pass(block)
+        pending = ahead.tally(block, known).pending
         ahead.in_units(block.equilibria)
+        _prepare_careful_pass(points.some(slice(1), "load"), block, known, pending)
+
+
+def _prepare_careful_pass(ahead: Points, block: Block, known: Matched, pending: Followed) -> None:
+    with suppress(NothingToPrepare):
+        ahead.matched(block, known, *ahead.careful_pass(block, known.cycles, pending))
 
 
 def classify(
@@ -94,9 +101,7 @@ def _followed(points: Points, block: Block, final_state: bool) -> tuple[Matched,
         # A known cycle captures a trajectory that is only near it, which will not do for a final state.
         cycles = as_input(np.zeros(known.cycles.shape)) if final_state else known.cycles
         if points.model.is_first_time(f"careful/{points.structure.key}"):
-            ahead = points.some(slice(1), ahead=True)
-            with suppress(AlreadyCompiled):
-                ahead.matched(block, known, *ahead.careful_pass(block, cycles, result.pending))
+            _prepare_careful_pass(points.some(slice(1), "compile"), block, known, result.pending)
         found, followed = points.careful_pass(block, cycles, result.pending)
         known = points.matched(block, known, found, followed)
         if final_state:

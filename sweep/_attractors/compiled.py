@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
-from typing import NamedTuple, TypeVar
+from typing import Literal, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -23,6 +23,8 @@ from .findings import Cancelled
 
 Result = TypeVar("Result")
 Values = Float[np.ndarray, "params points"]
+# Instead of running a program, make it ready: in any case, or only if it is on disk.
+Ahead = Literal["compile", "load", None]
 _TRIAL_COLUMNS = 128
 _PHASES = np.arange(1, _TRIAL_COLUMNS + 1) * (5**0.5 - 1) / 2 % 1
 
@@ -82,7 +84,7 @@ class CompiledModel:
         function: Callable[..., Result],
         fixed: tuple,
         *arguments: object,
-        ahead: bool = False,
+        ahead: Ahead = None,
     ) -> Result:
         """Run `function(*fixed, *arguments)`. `name` must tell apart all of `fixed` but the equations."""
         if self._cancel is not None and self._cancel.is_set():
@@ -90,7 +92,9 @@ class CompiledModel:
         if name not in self._programs:
             key = f"{name}/{self.sizes}"
             self._programs[name] = Program(key, self.equations.digest, partial(function, *fixed), self.device)
-        return (self._programs[name].compile_ahead if ahead else self._programs[name].launch)(*arguments)
+        if ahead:
+            return self._programs[name].prepare(*arguments, may_compile=ahead == "compile")
+        return self._programs[name].launch(*arguments)
 
     def constant(self, name: str, make: Callable[[], np.ndarray]) -> jax.Array:
         """An argument that stays on the device."""

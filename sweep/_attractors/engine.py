@@ -22,7 +22,7 @@ from .._spec.labels import Outcome, Regime
 from .._spec.outputs import Outputs, incidence_digest
 from .._spec.solver import Solver
 from .._system.system import System
-from .classify import as_starts, classify, compile_ahead, find_equilibria
+from .classify import as_starts, classify, find_equilibria, prepare
 from .compiled import CompiledModel, Values, Variant
 from .findings import Classification, Equilibria, Reason, joined
 from .outputs import Measured, measure
@@ -149,7 +149,7 @@ class Engine:
                 step, states = ReturnMap(self.model, points.variant), np.asarray(starts[key].state)
                 return forced.classify(step, points.values, states[: shares.shape[1]], final_state)
             if self.model.is_first_time(f"classify/{points.structure.key}/{len(starts[key].state)}"):
-                compile_ahead(points, starts[key])
+                prepare(points, starts[key])
             found = classify(points, starts[key], shares.shape[1], final_state)
             return self._with_periods(points, np.asarray(starts[key].state) > 0, found) if periods else found
 

@@ -1,6 +1,7 @@
 """A block of points on a device, and each program that it goes through."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -11,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from .._equilibria.equilibrium_set import EquilibriumSet, equilibrium_sets
 from .._equilibria.reproduction import r0_at
 from .._equilibria.search import Options
-from .._numerics.kernel import as_input
+from .._numerics.kernel import NothingToPrepare, as_input
 from .._numerics.lanewise import lanewise
 from .._numerics.linalg import SMALL, Flag, Number, Vector
 from .._numerics.loops import chosen
@@ -22,7 +23,7 @@ from .._system.coordinates import Coordinates
 from .._system.field import Params, VectorField
 from .._system.structure import Structure
 from .block import Block, Starts
-from .compiled import CompiledModel, Values, Variant
+from .compiled import Ahead, CompiledModel, Values, Variant
 from .cycles import Cycles, no_cycles
 from .first_pass import first_pass, suits_single_precision
 from .limit_sets import LimitSet, find_limit_sets
@@ -52,10 +53,10 @@ class Left(NamedTuple):
 
 
 class Points:
-    """Of one variant, padded to the width of the programs. `ahead` only compiles, and gives shapes."""
+    """Of one variant, padded to the width of the programs. With `ahead`, results are only shapes."""
 
     def __init__(
-        self, model: CompiledModel, variant: Variant, values: Values, width: int, ahead: bool = False
+        self, model: CompiledModel, variant: Variant, values: Values, width: int, ahead: Ahead = None
     ) -> None:
         self.model, self.variant, self.values, self.count = model, variant, values, values.shape[1]
         self.equations, self.structure, self.width = variant.equations, variant.equations.structure, width
@@ -64,7 +65,7 @@ class Points:
         if model.device.platform != "cpu":
             self._params = jax.device_put(self._params, model.device)
 
-    def some(self, columns: np.ndarray | slice, ahead: bool = False) -> "Points":
+    def some(self, columns: np.ndarray | slice, ahead: Ahead = None) -> "Points":
         return Points(self.model, self.variant, self.values[:, columns], self.width, ahead)
 
     def no_guesses(self) -> Guesses:
@@ -111,19 +112,21 @@ class Points:
         loose = slack > 1 and solver.rtol >= Solver.rtol
         tolerance = self._tolerance(rtol, _FIRST_STEPS if loose and method == ROSENBROCK else _LONG_STEPS)
 
-        def launch(precision: str, tolerance: Tolerance, *earlier: object) -> tuple[Matched, Left]:
+        def launch(on: Points, precision: str, tolerance: Tolerance, *earlier: object) -> tuple[Matched, Left]:
             choices = method, precision, precision != solver.precision
             fixed = self.equations.coordinates, self.model.sizes, *choices
-            return self._launch(f"first/{choices}", _first, fixed, tolerance, block, *earlier)
+            return on._launch(f"first/{choices}", _first, fixed, tolerance, block, *earlier)
 
-        known, left = launch("float32" if loose else solver.precision, tolerance)
+        known, left = launch(self, "float32" if loose else solver.precision, tolerance)
         if self._ahead:
+            with suppress(NothingToPrepare):
+                launch(self.some(slice(1), "load"), solver.precision, tolerance, known, left.skipped)
             return known
         if np.asarray(left.any_skipped):
-            known, left = launch(solver.precision, tolerance, known, left.skipped)
+            known, left = launch(self, solver.precision, tolerance, known, left.skipped)
         if np.asarray(left.any_doubtful):
             full = self._tolerance(min(solver.rtol, Solver.rtol), _LONG_STEPS)
-            known, _ = launch("float64", full, known, left.doubtful)
+            known, _ = launch(self, "float64", full, known, left.doubtful)
         return known
 
     def tally(self, block: Block, known: Matched) -> Tally:

@@ -51,7 +51,8 @@ def main(argv: Sequence[str] | None = None, *, owns_process: bool = False) -> in
 def command() -> int:
     """The installed command. It owns its process, so it may change global settings, as a library may not."""
     # Imports and tracing make many objects and little garbage.
-    gc.set_threshold(50_000)
+    gc.set_threshold(300_000)
+    when_imported("jax", lambda _: gc.freeze())
     when_imported("jax", _compute_in_the_calling_thread)
     status = main(owns_process=True)
     # Everything is written. Collecting JAX's objects one by one would take most of a second.

@@ -46,7 +46,9 @@ def spread_seed(equations: Deflated, number: Count, centre: Vector) -> Vector:
     turns = (number + 1) * np.sqrt(primes[: size + 1])
     spread = turns - jnp.floor(turns)
     decades = 0.7 - 3 * spread[:size] ** 2 - np.where(structure.infected, 4, 0) * spread[size] ** 2
-    seed = jnp.where(np.isfinite(structure.ceiling), spread[:size] * structure.ceiling, centre * 10**decades)
+    # A power would be a call to the C library for each lane.
+    seed = centre * jnp.exp(np.log(10) * decades)
+    seed = jnp.where(np.isfinite(structure.ceiling), spread[:size] * structure.ceiling, seed)
     return jnp.where(face, seed, 0)
 
 

@@ -7,7 +7,6 @@ import hashlib
 import os
 import pickle
 import platform
-import tempfile
 from collections.abc import Hashable
 from contextlib import suppress
 from functools import cache
@@ -17,43 +16,44 @@ from pathlib import Path
 import jax
 from jax.experimental import serialize_executable
 from jax.stages import Compiled
+from jaxtyping import PyTree
+
+from .._spec.cache import cache_file, keep, recalled
 
 _MOST_BYTES = 2**29
 
 
 def file_for(key: Hashable, source: str, device: jax.Device) -> Path:
     """Where the program named by `key`, and written in the file `source`, is kept."""
-    root = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111 (never raises)
-    folder = Path(os.environ.get("SWEEP_CACHE") or Path(root, "sweep"))
     target = (device.id, device.device_kind, device.client.platform_version, os.environ.get("XLA_FLAGS"))
     text = repr((key, _environment(), _contents(source), target))
-    return folder / f"{hashlib.sha256(text.encode()).hexdigest()[:32]}.kernel"
+    return cache_file(f"{hashlib.sha256(text.encode()).hexdigest()[:32]}.kernel")
 
 
 def load(file: Path, device: jax.Device) -> Compiled | None:
-    try:
-        # Loading runs what the file holds, so trust only the user's own.
-        if hasattr(os, "getuid") and file.stat().st_uid != os.getuid():
-            return None
-        content = file.read_bytes()
-        if hashlib.sha256(content[32:]).digest() != content[:32]:
-            return None
-        program, inputs, outputs = pickle.loads(content[32:])
+    with suppress(Exception):
         return serialize_executable.deserialize_and_load(
-            program, inputs, outputs, backend=device.client, execution_devices=[device]
+            *_read(file)[1], backend=device.client, execution_devices=[device]
         )
-    except Exception:
-        return None
+    return None
+
+
+def result_shapes(file: Path) -> PyTree[jax.ShapeDtypeStruct] | None:
+    """Far quicker than loading."""
+    with suppress(Exception):
+        return _read(file)[0]
+    return None
+
+
+def _read(file: Path) -> tuple[PyTree[jax.ShapeDtypeStruct], tuple]:
+    return pickle.loads(recalled(file) or b"")
 
 
 def save(file: Path, compiled: Compiled) -> None:
     """A cache that cannot be written costs only time."""
     with suppress(OSError, ValueError, pickle.PicklingError, AttributeError, jax.errors.JaxRuntimeError):
-        content = pickle.dumps(serialize_executable.serialize(compiled))
-        file.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-        with tempfile.NamedTemporaryFile(dir=file.parent, suffix=".kernel", delete=False) as draft:
-            draft.write(hashlib.sha256(content).digest() + content)
-        Path(draft.name).replace(file)
+        shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), compiled.out_info)
+        keep(file, pickle.dumps((shapes, serialize_executable.serialize(compiled))))
         _drop_oldest(file.parent)
 
 

@@ -5,7 +5,7 @@ from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import Any, TypeAlias, cast
+from typing import Any, TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from jaxtyping import Array, Int, PyTree, Shaped
 from . import executables
 from .lanewise import compiling_for
 
+Result = TypeVar("Result")
 Arrays: TypeAlias = PyTree[Shaped[Array, "..."]]
 Columns: TypeAlias = PyTree[Shaped[Array, "... batch"]]
 
@@ -25,6 +26,8 @@ _CPU_OPTIONS: dict[str, Any] = {
     # These would drop our barriers, fight our own workers for the cores, and split short sums into kernels.
     "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner,tree_reduction_rewriter",
     "xla_cpu_prefer_vector_width": 512,
+    # A loop with no call to a library becomes one function of machine code.
+    "xla_cpu_experimental_ynn_fusion_type": "",
     # As fast on these plain loops as the default, and quicker to compile.
     "xla_backend_optimization_level": 1,
 }
@@ -34,8 +37,8 @@ _locks: dict[Hashable, threading.Lock] = {}
 _compiling: dict[Hashable, Future[tuple[Compiled, str]]] = {}
 
 
-class AlreadyCompiled(Exception):
-    """There is nothing to gain by compiling ahead."""
+class NothingToPrepare(Exception):
+    """The program is ready or on its way, or is not worth compiling before it is needed."""
 
 
 def as_input(array: Shaped[np.ndarray, "*shape"] | np.generic) -> Shaped[Array, "*shape"]:
@@ -75,15 +78,19 @@ class Program:
                 self._own[shapes] = self._executable(self._key(arguments), arguments)
             return self._own[shapes](*arguments)
 
-    def compile_ahead(self, *arguments: Arrays) -> Arrays:
-        """Start compiling in another thread, and return the shapes of the results."""
+    def prepare(self, *arguments: Arrays, may_compile: bool = True) -> Arrays:
+        """Start loading or compiling in another thread, and return the shapes of the results."""
         shared = (key := self._key(arguments), self._device)
         with _locks.setdefault(shared, threading.Lock()):
-            if self._digest is None or shared in _loaded or shared in _compiling or self._file(key).exists():
-                raise AlreadyCompiled
-            lowered, pool = self.lower(*arguments), ThreadPoolExecutor(1)
-            _compiling[shared] = pool.submit(self._compile, lowered)
-            pool.shutdown(wait=False)
+            if self._digest is None or shared in _loaded or shared in _compiling:
+                raise NothingToPrepare
+            if (shapes := executables.result_shapes(self._file(key))) is not None:
+                _in_background(self._executable, key, arguments)
+                return shapes
+            if not may_compile:
+                raise NothingToPrepare
+            lowered = self.lower(*arguments)
+            _compiling[shared] = _in_background(self._compile, lowered)
         return lowered.out_info
 
     def _key(self, arguments: Arrays) -> Hashable:
@@ -198,6 +205,13 @@ def _tiled(function: Callable[..., Arrays], tile: int) -> Callable[..., Arrays]:
 
     whole.func = function  # type: ignore[attr-defined]
     return whole
+
+
+def _in_background(function: Callable[..., Result], *arguments: object) -> Future[Result]:
+    pool = ThreadPoolExecutor(1)
+    started = pool.submit(function, *arguments)
+    pool.shutdown(wait=False)
+    return started
 
 
 def _source_of(function: object) -> str:

@@ -39,7 +39,7 @@ _CALLS = (
 # An operation on more elements than this stays an array operation.
 _MOST_ELEMENTS = 2048
 # The time to compile a kernel grows faster than the number of its arrays.
-_MOST_RESULTS, _MOST_DOUBLED = 72, 12
+_MOST_RESULTS = 72
 _ON_CPU = ContextVar("on_cpu", default=False)
 
 
@@ -208,17 +208,9 @@ class _Interpreter:
 
         start = [item for x in operands[fixed:] for item in x.flat]
         invariant = [item for x in operands[:fixed] for item in x.flat if item.constant is None]
-        first, times, turn = (
-            self.compute([*start, *invariant], anew=True)[: len(start)],
-            step.params["length"],
-            once,
-        )
-        if _ON_CPU.get() and times % 2 == 0 and self.width > 64 and len(start) <= _MOST_DOUBLED:
-            # A kernel cannot write over what it reads, so a loop of one kernel would copy each array back.
-            # Beside a long kernel that costs less than compiling a second one.
-            called = jax.jit(once)
-            times, turn = times // 2, lambda arrays: called(lax.optimization_barrier(called(arrays)))
-        return as_carry(lax.fori_loop(np.int32(0), np.int32(times), lambda _, arrays: turn(arrays), first))
+        first = self.compute([*start, *invariant], anew=True)[: len(start)]
+        times = np.int32(step.params["length"])
+        return as_carry(lax.fori_loop(np.int32(0), times, lambda _, arrays: once(arrays), first))
 
     def compute(self, wanted: Sequence[Scalar], anew: bool = False) -> list[Lanes]:
         """Run one kernel. Its results are kept, and later kernels read them.

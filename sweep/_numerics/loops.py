@@ -75,20 +75,29 @@ def repeated(times: int, step: Callable[[Carry], Carry], carry: Carry, unroll: i
 
 
 def running_count(mask: Bool[Array, " n"]) -> Int[Array, " n"]:
-    """On a CPU, as products with triangles of ones, which compile far sooner than `jnp.cumsum`."""
-    side = math.gcd(len(mask), 1 << len(mask).bit_length() // 2)
-    if not on_cpu() or len(mask) > 1024 * side:
+    if not on_cpu():
         return jnp.cumsum(mask, dtype=jnp.int32)
-    within = mask.reshape(-1, side).astype(jnp.float32) @ jnp.tri(side, dtype=jnp.float32).T
-    before = jnp.sum(jnp.where(jnp.tri(len(within), k=-1, dtype=bool), within[:, -1], 0), axis=1)
-    return (within + before[:, None]).astype(jnp.int32).ravel()
+
+    def add(at: Count, carry: tuple[Int[Array, " n"], Count]) -> tuple[Int[Array, " n"], Count]:
+        total = carry[1] + _row(mask, at)
+        return _with_row(carry[0], at, total), total
+
+    return _for_rows(len(mask), add, (jnp.zeros(len(mask), jnp.int32), jnp.int32(0)))[0]
 
 
 def indices_of(mask: Bool[Array, " jobs"]) -> tuple[Int[Array, " jobs"], Count]:
     """The marked rows in order, padded with one past the last row, and their number."""
-    size, rank = len(mask), running_count(mask)
-    every = jnp.arange(size, dtype=jnp.int32)
-    return jnp.full_like(every, size).at[jnp.where(mask, rank - 1, size)].set(every, mode="drop"), rank[-1]
+    size, every = len(mask), jnp.arange(len(mask), dtype=jnp.int32)
+    if not on_cpu():
+        rank = running_count(mask)
+        return _written(jnp.full_like(every, size), jnp.where(mask, rank - 1, size), every), rank[-1]
+
+    def append(at: Count, carry: tuple[Int[Array, " jobs"], Count]) -> tuple[Int[Array, " jobs"], Count]:
+        queue, count = carry
+        return _with_row(queue, count, at), count + _row(mask, at)
+
+    queue, count = _for_rows(size, append, (every, jnp.int32(0)))
+    return jnp.where(every < count, queue, size), count
 
 
 def in_tiles(
@@ -178,4 +187,35 @@ def solve_loop(
 
 
 def _written(results: Carry, at: Jobs | tuple[Jobs, ...], found: Carry) -> Carry:
-    return jax.tree.map(lambda x, new: x.at[at].set(new.astype(x.dtype), mode="drop"), results, found)
+    """Rows whose first index is past the end are dropped."""
+    if not on_cpu():
+        return jax.tree.map(lambda x, new: x.at[at].set(new.astype(x.dtype), mode="drop"), results, found)
+    places = at if isinstance(at, tuple) else (at,)
+
+    def write(lane: Count, results: Carry) -> Carry:
+        place = [_row(x, lane) for x in places]
+
+        def one(x: Array, new: Array) -> Array:
+            row = lax.expand_dims(_row(new, lane).astype(x.dtype), range(len(place)))
+            corner = [*place, *[np.int32(0)] * (x.ndim - len(place))]
+            old = lax.dynamic_slice(x, corner, row.shape, allow_negative_indices=False)
+            row = lax.select(place[0] < len(x), row, old)
+            return lax.dynamic_update_slice(x, row, corner, allow_negative_indices=False)
+
+        return jax.tree.map(one, results, found)
+
+    return _for_rows(len(places[0]), write, results)
+
+
+def _for_rows(count: int, body: Callable[[Count, Carry], Carry], carry: Carry) -> Carry:
+    """On a CPU a plain loop beats a scatter or a parallel sum, and needs nothing of XLA's runtime."""
+    first = jnp.int32(0), carry
+    return lax.while_loop(lambda x: x[0] < count, lambda x: (x[0] + 1, body(*x)), first)[1]
+
+
+def _row(table: Array, at: Count) -> Array:
+    return lax.dynamic_index_in_dim(table, at, keepdims=False, allow_negative_indices=False)
+
+
+def _with_row(table: Array, at: Count, row: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(table, row, at, 0, allow_negative_indices=False)

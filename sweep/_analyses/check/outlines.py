@@ -6,9 +6,7 @@ traced in every run.
 
 import hashlib
 import json
-import os
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import astuple, dataclass
 from functools import cache
 from importlib import import_module
@@ -17,7 +15,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from ..._batch.files import write_together
+from ..._spec.cache import cache_file, keep, recalled
 from ..._spec.equations import Equations
 from ..._spec.loading import builtin_names, load_model
 
@@ -34,21 +32,16 @@ class Outline:
 
 
 def recall(equations: Equations) -> list[Outline] | None:
-    with suppress(OSError, ValueError, TypeError, KeyError):
-        if file := _file(equations):
-            kept = json.loads(file.read_bytes())
-            if kept["check"] == _check(kept["outlines"]):
-                return [Outline(a, b, tuple(reads), states) for a, b, reads, states in kept["outlines"]]
+    if (file := _file(equations)) and (content := recalled(file)):
+        sources, rows = json.loads(content)
+        if sources == _sources():
+            return [Outline(a, b, tuple(reads), states) for a, b, reads, states in rows]
     return None
 
 
 def remember(equations: Equations, outlines: Sequence[Outline]) -> None:
-    """A cache that cannot be written costs only time."""
-    with suppress(OSError):
-        if (file := _file(equations)) and all(each.digest == each.stored_digest for each in outlines):
-            rows = [astuple(outline) for outline in outlines]
-            file.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-            write_together({file: json.dumps({"check": _check(rows), "outlines": rows}).encode()})
+    if (file := _file(equations)) and all(each.digest == each.stored_digest for each in outlines):
+        keep(file, json.dumps([_sources(), [astuple(outline) for outline in outlines]]).encode())
 
 
 def _file(equations: Equations) -> Path | None:
@@ -57,19 +50,12 @@ def _file(equations: Equations) -> Path | None:
     has_arrays = len(equations.names) < len(model.parameters)
     if has_arrays or model.name not in builtin_names() or load_model(model.name) is not model:
         return None
-    root = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111 (never raises)
-    return Path(
-        os.environ.get("SWEEP_CACHE") or Path(root, "sweep"), f"{model.name}-{jax.__version__}.claims"
-    )
-
-
-def _check(rows: object) -> str:
-    return hashlib.sha256(json.dumps([_sources(), np.__version__, rows]).encode()).hexdigest()
+    return cache_file(f"{model.name}-{jax.__version__}.claims")
 
 
 @cache
 def _sources() -> str:
-    digest = hashlib.sha256()
+    digest = hashlib.sha256(np.__version__.encode())
     for package in ("sweep", "sweep.models"):
         for file in sorted(Path(import_module(package).__path__[0]).rglob("*.py")):
             digest.update(file.read_bytes())
