@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._equilibria.equilibrium_set import EquilibriumSet
+from .._numerics.linalg import SMALL
 from .._numerics.loops import Count, Jobs, first_of, item, rows
 from .._system.coordinates import Coordinates, Point
 from .._system.field import Params, picked
@@ -59,7 +60,7 @@ class Setting(NamedTuple):
     params: Params
     least: Point
     rate_scale: Float[Array, ""]
-    # The targets' slots, as floats, their states and their regions' upper triangles.
+    # The targets' slots, as floats, their states and their regions' entries.
     slots: Float[Array, " targets"]
     centres: Float[Array, "targets kept"]
     regions: Float[Array, "targets entries"]
@@ -83,7 +84,6 @@ def settings_of(coordinates: Coordinates, block: Block) -> Setting:
     rank = jnp.where(captures, jnp.cumsum(captures, axis=1), 0)
     wanted = rank[:, None] == np.arange(1, TARGETS + 1)[:, None]
     slots, points = jnp.argmax(wanted, axis=2), np.arange(len(rank))[:, None]
-    upper = np.triu_indices(len(kept))
     rate = jnp.min(jnp.where(found.present & around.smooth, around.rate_scale, jnp.inf), axis=1)
     return Setting(
         block.params,
@@ -91,16 +91,28 @@ def settings_of(coordinates: Coordinates, block: Block) -> Setting:
         jnp.where(rate < jnp.inf, rate, 1),
         jnp.where(wanted.any(axis=2), slots, NOWHERE).astype(float),
         found.state[points, slots][..., kept],
-        around.region[points, slots][..., upper[0], upper[1]],
+        _packed(around.region[points, slots]),
     )
+
+
+def _packed(regions: Float[Array, "*targets kept kept"]) -> Float[Array, "*targets entries"]:
+    """Upper triangles, but large ones whole, since they would take longer to unpack than to use."""
+    size = regions.shape[-1]
+    return regions[..., *np.triu_indices(size)] if size <= SMALL else regions.reshape(*regions.shape[:-2], -1)
+
+
+def _unpacked(entries: Float[Array, "targets entries"], size: int) -> Float[Array, "targets kept kept"]:
+    if size > SMALL:
+        return entries.reshape(-1, size, size)
+    places = np.zeros((size, size), int)
+    places[np.triu_indices(size)] = np.arange(entries.shape[1])
+    return jnp.triu(entries[:, places])
 
 
 def captured_by(coordinates: Coordinates, setting: Setting, point: Point) -> Count:
     """The slot of the equilibrium whose region holds the point, or NOWHERE."""
-    size, offsets = coordinates.size, coordinates.linear(point) - setting.centres
-    places = np.zeros((size, size), int)
-    places[np.triu_indices(size)] = np.arange(size * (size + 1) // 2)
-    images = jnp.sum(jnp.triu(setting.regions[:, places]) * offsets[:, None], axis=2)
+    offsets = coordinates.linear(point) - setting.centres
+    images = jnp.sum(_unpacked(setting.regions, coordinates.size) * offsets[:, None], axis=2)
     inside = (jnp.sum(images * images, axis=1) < 1) & (setting.slots >= 0)
     return item(setting.slots + 1, first_of(inside)).astype(jnp.int32) - 1
 

@@ -50,6 +50,7 @@ class Engine:
         self.model = CompiledModel(equations, self.solver, self.device, cancel)
         self._jacobians: dict[str, Kernel] = {}
         self._digests: dict[str, str] = {}
+        self._preparing = threading.Lock()
 
     @property
     def smooth(self) -> bool:
@@ -148,8 +149,10 @@ class Engine:
             if self.is_forced:
                 step, states = ReturnMap(self.model, points.variant), np.asarray(starts[key].state)
                 return forced.classify(step, points.values, states[: shares.shape[1]], final_state)
-            if self.model.is_first_time(f"classify/{points.structure.key}/{len(starts[key].state)}"):
-                prepare(points, starts[key])
+            # Another worker would take the first program for itself, and leave the rest to be done in turn.
+            with self._preparing:
+                if self.model.is_first_time(f"classify/{points.structure.key}/{len(starts[key].state)}"):
+                    prepare(points, starts[key])
             found = classify(points, starts[key], shares.shape[1], final_state)
             return self._with_periods(points, np.asarray(starts[key].state) > 0, found) if periods else found
 

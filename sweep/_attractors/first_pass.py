@@ -14,13 +14,15 @@ from .._numerics.linalg import SMALL, Flag, Number
 from .._numerics.loops import Count, Jobs, as_table, repeated, rows, solve_loop
 from .._numerics.sizes import Sizes
 from .._numerics.stepping import Tolerance, attempt, first_size
-from .._spec.solver import ROSENBROCK
+from .._spec.solver import ROSENBROCK, Solver
 from .._system.coordinates import Coordinates, Point
 from .._system.structure import Structure
 from .block import NOWHERE, Block, Ends, Setting, captured_by, first_points, settings_of
 
 # Past so many steps, or a growth of errors by the fourth power of this, the pass may have gone astray.
 _MANY_STEPS, _MUCH_GROWTH = 72, 2.5
+# Past so many steps, an explicit method's tolerance tightens.
+_PATIENCE = 48
 # A step this long, in the model's own time, means rest at an equilibrium that captures nothing.
 _AT_REST = 1e8
 # In shares. The last state of a Simplex is what the others leave, and so has fewer digits.
@@ -68,6 +70,10 @@ def first_pass(
     def one_round(row: Float[Array, " columns"], lane: _Lane) -> tuple[_Lane, Flag, Count]:
         setting = unpacked(row)
         rtol = tolerance.rtol.astype(precision)
+        if method != ROSENBROCK:
+            # At the limit of its stability it wobbles by its tolerance, and could miss a small region.
+            tighter = rtol * (_PATIENCE / jnp.maximum(lane.steps, _PATIENCE).astype(precision)) ** 3
+            rtol = jnp.maximum(tighter, jnp.minimum(rtol, Solver.rtol))
         rates = coordinates.rates(0.0, lane.point, setting.params)
         first = first_size(
             rates / coordinates.unit(jnp.abs(lane.point), setting.least), setting.rate_scale, rtol

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 Number = Float[Array, ""]
 Flag = Bool[Array, ""]
@@ -29,12 +29,18 @@ class Factors(NamedTuple):
     sign: Number
 
 
+def unfused(x: Float[Array, "n ..."]) -> Float[Array, "n ..."]:
+    """A large array, computed by itself. Fused with a gather, a transpose or a sum, it is not vectorised."""
+    return x if np.ndim(x) == 0 or len(x) <= SMALL else lax.optimization_barrier(x)
+
+
 def jacobian(
     function: Callable[[Vector], Float[Array, " m"]], x: Vector
 ) -> tuple[Vector, Float[Array, "m n"]]:
     """The function's value, and its derivative with a row per output."""
     basis = np.eye(len(x), dtype=x.dtype)
-    return jax.vmap(lambda unit: jax.jvp(function, (x,), (unit,)), out_axes=(None, 1))(basis)
+    value, columns = jax.vmap(lambda unit: jax.jvp(function, (x,), (unit,)), out_axes=(None, 0))(basis)
+    return value, unfused(columns).T
 
 
 def rate_scale(matrix: Matrix) -> Number:
@@ -94,7 +100,7 @@ def _inverted(matrix: Matrix, pivoting: bool) -> Factors:
     def eliminate(at: Array, carry: tuple[Matrix, Array, Array]) -> tuple[Matrix, Array, Array]:
         table, turns, flips = carry
         column, unused = table[:, at], turns == size
-        best = jnp.argmax(jnp.where(unused, jnp.abs(column), -1)).astype(jnp.int32) if pivoting else at
+        best = _place_of_largest(column, unused) if pivoting else at
         row = table[best]
         flips += jnp.sum(unused & (places < best), dtype=jnp.int32) + (row[at] < 0)
         column, row = lax.optimization_barrier((column, jnp.where(places == at, 1, row) / row[at]))
@@ -107,6 +113,13 @@ def _inverted(matrix: Matrix, pivoting: bool) -> Factors:
     table, turns, flips = lax.fori_loop(np.int32(0), np.int32(size), eliminate, first)
     order = jnp.sum(jnp.where(turns == places[:, None], places, 0), axis=1) if pivoting else slice(None)
     return Factors(lambda right: (table @ right[order])[order], (1 - 2 * (flips % 2)).astype(matrix.dtype))
+
+
+def _place_of_largest(x: Vector, among: Bool[Array, " n"]) -> Int[Array, ""]:
+    """Sizes keep their order as integers, whose last bits then hold the place. `argmax` is not vectorised."""
+    bits, last = lax.bitcast_convert_type(jnp.abs(x), f"int{8 * x.itemsize}"), 2 ** len(x).bit_length() - 1
+    keys = (bits | last) - np.arange(len(x), dtype=bits.dtype)
+    return (last - (jnp.max(jnp.where(among, keys, -1)) & last)).astype(jnp.int32)
 
 
 def _cholesky_in_a_loop(matrix: Matrix) -> Matrix:
@@ -129,7 +142,8 @@ def masked_product(mask: Bool[np.ndarray, "m n"], x: Vector) -> Float[Array, " m
         len(x) + several,
         np.where(distinct.any(axis=1), distinct.argmax(axis=1), len(x)),
     )
-    return jnp.concatenate([x, jnp.zeros(1, x.dtype), *sums])[source[kind.ravel()]]
+    product = jnp.concatenate([x, jnp.zeros(1, x.dtype), *sums])[source[kind.ravel()]]
+    return unfused(product)
 
 
 def solve(matrix: Matrix, right: Float[Array, "n k"]) -> Float[Array, "n k"]:

@@ -82,9 +82,10 @@ class Explicit(_RungeKutta):
     def advance(
         self, terms: PyTree, t0: Number, dt: Number, y0: Vector, args: PyTree
     ) -> tuple[Vector, Vector]:
-        tableau, slopes = self.tableau, [terms.vf(t0, y0, args)]
+        tableau, slopes = self.tableau, [linalg.unfused(terms.vf(t0, y0, args))]
         for weights, share in zip(tableau.a_lower, tableau.c, strict=True):
-            slopes.append(terms.vf(t0 + float(share) * dt, y0 + dt * _blend(weights, slopes), args))
+            staged = y0 + dt * _blend(weights, slopes)
+            slopes.append(linalg.unfused(terms.vf(t0 + float(share) * dt, staged, args)))
         return y0 + dt * _blend(tableau.b_sol, slopes), dt * _blend(tableau.b_error, slopes)
 
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, Int
 
 from .._spec.solver import IMPLICIT, ROSENBROCK
 from .kernel import as_input
-from .linalg import Flag, Number, Vector
+from .linalg import Flag, Number, Vector, unfused
 from .rodas import Field, Step, rodas4
 
 
@@ -38,7 +38,7 @@ def attempt(
 ) -> Attempt:
     """`allowed` gives each state's tolerance, from the larger of its sizes before and after."""
     step, order = _step(method, field, t, size, state)
-    ratio = step.error / allowed(jnp.maximum(jnp.abs(state), jnp.abs(step.state)))
+    ratio = unfused(step.error / allowed(jnp.maximum(jnp.abs(state), jnp.abs(step.state))))
     squared = jnp.mean(ratio * ratio)
     squared = jnp.where((squared < 1e30) & jnp.all(jnp.isfinite(step.state)), squared + 1e-30, 1e30)
     # Single precision is plenty for choosing a step, and far cheaper, as are roots beside a power.
