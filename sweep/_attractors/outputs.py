@@ -10,8 +10,7 @@ from jaxtyping import Array, Bool, Float, UInt8
 
 from .._numerics.lanewise import lanewise
 from .._numerics.linalg import SMALL, Flag, Number, Vector
-from .._numerics.loops import Count, Jobs, chosen, rows, solve_loop
-from .._numerics.rounds import stepped
+from .._numerics.loops import Count, Jobs, chosen, repeated, rows, solve_loop
 from .._numerics.stepping import Tolerance
 from .._spec.outputs import Output, Outputs, quantity
 from .._system.field import Params, VectorField
@@ -81,13 +80,13 @@ def _integrate(
     def start(jobs: Jobs) -> _Lane:
         return jax.vmap(reduction.start)(rows(states, jobs))
 
+    def one_round(params: Params, lane: _Lane) -> tuple[_Lane, Flag, Float[Array, " outputs+1"]]:
+        course = transient.sized(tolerance, params, until, lane.course)
+        course, peaks = repeated(steps, partial(reduction.step, params), (course, lane.peaks))
+        return reduction.end_round(params, _Lane(course, peaks, lane.steps + steps))
+
     def advance(jobs: Jobs, lanes: _Lane) -> tuple[_Lane, Bool[Array, " lanes"], Float[Array, "lanes _"]]:
-        own = rows(params, jobs)
-        course = lanewise(lambda p, course: transient.sized(tolerance, p, until, course), small)(
-            own, lanes.course
-        )
-        course, peaks = stepped(steps, reduction.step, small, own, (course, lanes.peaks))
-        return lanewise(reduction.end_round, small)(own, _Lane(course, peaks, lanes.steps + steps))
+        return lanewise(one_round, small)(rows(params, jobs), lanes)
 
     empty = jnp.zeros((len(states), len(wanted) + 1))
     return solve_loop(jnp.arange(len(states)) < count, width, start, advance, empty)

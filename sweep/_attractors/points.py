@@ -112,7 +112,9 @@ class Points:
         loose = slack > 1 and solver.rtol >= Solver.rtol
         tolerance = self._tolerance(rtol, _FIRST_STEPS if loose and method == ROSENBROCK else _LONG_STEPS)
 
-        def launch(on: Points, precision: str, tolerance: Tolerance, *earlier: object) -> tuple[Matched, Left]:
+        def launch(
+            on: Points, precision: str, tolerance: Tolerance, *earlier: object
+        ) -> tuple[Matched, Left]:
             choices = method, precision, precision != solver.precision
             fixed = self.equations.coordinates, self.model.sizes, *choices
             return on._launch(f"first/{choices}", _first, fixed, tolerance, block, *earlier)

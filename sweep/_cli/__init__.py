@@ -54,10 +54,21 @@ def command() -> int:
     gc.set_threshold(300_000)
     when_imported("jax", lambda _: gc.freeze())
     when_imported("jax", _compute_in_the_calling_thread)
+    _keep_freed_memory()
     status = main(owns_process=True)
     # Everything is written. Collecting JAX's objects one by one would take most of a second.
     gc.freeze()
     return status
+
+
+def _keep_freed_memory() -> None:
+    """glibc would give each program's arrays back to the system, and fault them in again for the next."""
+    import ctypes
+
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        trim_threshold, top_pad, mmap_threshold = -1, -2, -3
+        for option, size in ((trim_threshold, 2**28), (top_pad, 2**24), (mmap_threshold, 2**25)):
+            mallopt(option, size)
 
 
 def _may_use_a_gpu(name: str, arguments: argparse.Namespace) -> bool:
