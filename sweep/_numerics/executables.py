@@ -32,8 +32,9 @@ def file_for(key: Hashable, source: str, device: jax.Device) -> Path:
 
 def load(file: Path, device: jax.Device) -> Compiled | None:
     with suppress(Exception):
+        program, inputs, outputs = _read(file)[1]
         return serialize_executable.deserialize_and_load(
-            *_read(file)[1], backend=device.client, execution_devices=[device]
+            program, inputs, outputs, backend=device.client, execution_devices=[device]
         )
     return None
 

@@ -26,7 +26,7 @@ _CPU_OPTIONS: dict[str, Any] = {
     # These would drop our barriers, fight our own workers for the cores, and split short sums into kernels.
     "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner,tree_reduction_rewriter",
     "xla_cpu_prefer_vector_width": 512,
-    # A loop with no call to a library becomes one function of machine code.
+    # Call a library only for products of matrices: a loop with no such call can become one function.
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     # As fast on these plain loops as the default, and quicker to compile.
     "xla_backend_optimization_level": 1,
@@ -134,7 +134,15 @@ class Program:
         return executable
 
     def _compile(self, lowered: Lowered) -> tuple[Compiled, str]:
-        return lowered.compile(_CPU_OPTIONS if self._device.platform == "cpu" else None), lowered.as_text()
+        options = dict(_CPU_OPTIONS) if self._device.platform == "cpu" else {}
+        while True:
+            try:
+                return lowered.compile(options or None), lowered.as_text()
+            except jax.errors.JaxRuntimeError as error:
+                # They only tune, and a later XLA may have dropped one.
+                if not (refused := [name for name in options if name in str(error)]):
+                    raise
+                del options[refused[0]]
 
 
 class Kernel:

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Callable
+from functools import reduce
+from operator import and_, lt
 from typing import TypeVar
 
 import jax
@@ -187,7 +189,7 @@ def solve_loop(
 
 
 def _written(results: Carry, at: Jobs | tuple[Jobs, ...], found: Carry) -> Carry:
-    """Rows whose first index is past the end are dropped."""
+    """Rows with an index past the end are dropped."""
     if not on_cpu():
         return jax.tree.map(lambda x, new: x.at[at].set(new.astype(x.dtype), mode="drop"), results, found)
     places = at if isinstance(at, tuple) else (at,)
@@ -197,9 +199,9 @@ def _written(results: Carry, at: Jobs | tuple[Jobs, ...], found: Carry) -> Carry
 
         def one(x: Array, new: Array) -> Array:
             row = lax.expand_dims(_row(new, lane).astype(x.dtype), range(len(place)))
-            corner = [*place, *[np.int32(0)] * (x.ndim - len(place))]
+            corner = [*place, *[jnp.int32(0)] * (x.ndim - len(place))]
             old = lax.dynamic_slice(x, corner, row.shape, allow_negative_indices=False)
-            row = lax.select(place[0] < len(x), row, old)
+            row = lax.select(reduce(and_, map(lt, place, x.shape)), row, old)
             return lax.dynamic_update_slice(x, row, corner, allow_negative_indices=False)
 
         return jax.tree.map(one, results, found)

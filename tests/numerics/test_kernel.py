@@ -50,6 +50,11 @@ def test_the_cache_serves_only_the_same_whole_program(traces, monkeypatch, tmp_p
     assert (run(), run()) == (3, 3)
 
 
+def test_an_option_that_xla_has_dropped_is_left_out(traces, monkeypatch):
+    monkeypatch.setitem(kernel._CPU_OPTIONS, "xla_of_an_older_version", True)
+    np.testing.assert_array_equal(as_in_a_new_process(traces, monkeypatch)(np.eye(40)), MATRIX)
+
+
 def test_a_cache_that_cannot_be_written_is_no_error(traces, monkeypatch, tmp_path):
     (tmp_path / "file").touch()
     monkeypatch.setenv("SWEEP_CACHE", str(tmp_path / "file" / "cache"))

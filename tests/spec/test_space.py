@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import qmc
 
+from sweep._spec import sampling
 from sweep._spec.sampling import METHODS, unit_points
 from sweep._spec.space import as_grid, as_sample
 
@@ -32,6 +33,18 @@ def test_a_latin_hypercubes_columns_are_independent():
 
 def test_sobol_points_are_scipys():
     np.testing.assert_array_equal(unit_points("sobol", 3, 64, 2, 0, 64), qmc.Sobol(2, rng=3).random(64))
+
+
+@pytest.mark.parametrize("count", [1, 2, 3, 1025])
+def test_any_stretch_of_sobol_points_is_scipys_from_the_cache_too(count, tmp_path, monkeypatch):
+    monkeypatch.setenv("SWEEP_CACHE", str(tmp_path))
+    expected = qmc.Sobol(5, rng=8).random(2048)[count // 3 : count]
+    for damaged in (False, False, True):
+        sampling._sobol_basis.cache_clear()
+        for file in tmp_path.iterdir() if damaged else ():
+            file.write_bytes(file.read_bytes()[:-4] + b"1234")
+        np.testing.assert_array_equal(unit_points("sobol", 8, count, 5, count // 3, count), expected)
+        assert len(list(tmp_path.iterdir())) == 1
 
 
 def test_a_log_range_is_uniform_in_its_logarithm():
