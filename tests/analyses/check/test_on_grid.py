@@ -77,7 +77,7 @@ def test_built_in_claims_are_traced_again_only_when_they_may_have_changed(tmp_pa
     assert start(model) == (digest, False)
     assert start(dataclasses.replace(model, description="a user's copy")) == (digest, True)
     (file,) = tmp_path.glob("*.claims")
-    file.write_text(file.read_text().replace('"r0"', '"dfe"'))
+    file.write_bytes(file.read_bytes().replace(b'"r0"', b'"dfe"'))
     assert start(model) == (digest, True)
     monkeypatch.setattr(outlines, "_sources", lambda: "edited")
     assert [start(model), start(model)] == [(digest, True), (digest, False)]
