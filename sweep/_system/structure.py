@@ -217,10 +217,23 @@ def _divisors(trials: Trials, faces: Masks, logged: Mask, free: Mask) -> list[Ma
     """Sets whose total the rates are divided by, as in standard incidence, where a face lacks them all."""
     units = np.eye(trials.size, dtype=bool)
     return [
-        np.array([trials.has_jacobian(face | unit) for unit in units]) & free & ~face
+        _with_linked(
+            trials, face, np.array([trials.has_jacobian(face | unit) for unit in units]), logged, free
+        )
         for face in faces
         if not trials.has_jacobian(face) and trials.has_jacobian(face | ~logged)
     ]
+
+
+def _with_linked(trials: Trials, face: Mask, members: Mask, logged: Mask, free: Mask) -> Mask:
+    """With all that feed them, and the logged states that they feed: a set is scaled up as one."""
+    absent, units = free & ~face, np.eye(trials.size, dtype=bool)
+    feeds, members = np.array([trials.closure(face | unit) for unit in units]), members & absent
+    while True:
+        wider = absent & (members | feeds[:, members].any(axis=1) | (logged & feeds[members].any(axis=0)))
+        if (wider == members).all():
+            return members
+        members = wider
 
 
 def _distinct(masks: Masks) -> Masks:
