@@ -54,7 +54,11 @@ class Trials:
     def closure(self, present: Mask) -> Mask:
         """These states, and all that they fill in time: the least invariant face that holds them."""
         if (key := present.tobytes()) not in self._closures:
-            wider = present | (abs(self.rates(self.with_only(present))) > _FLOWING).any(axis=1)
+            states = self.with_only(present)
+            rates, fewer = (self.rates(np.where(present[:, None], 1, x) * states) for x in (1, 1e-30))
+            # A small power of a stand-in is large, but it shrinks with the stand-in.
+            fed = (abs(rates) > _FLOWING) & np.isclose(rates, fewer, rtol=1e-6, atol=0)
+            wider = present | fed.any(axis=1)
             self._closures[key] = present if (wider == present).all() else self.closure(wider)
         return self._closures[key]
 
