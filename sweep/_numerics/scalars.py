@@ -43,7 +43,7 @@ _ELEMENTWISE = {
         "round",
     ),
     *("exp", "exp2", "expm1", "log", "log1p", "logistic", "tanh", "sin", "cos", "tan", "erf", "atan2"),
-    *("xor", "is_finite", "select_n", "clamp", "convert_element_type", "bitcast_convert_type", "shift_left"),
+    *("xor", "is_finite", "select_n", "clamp", "convert_element_type"),
 }
 _REDUCTIONS = {
     "reduce_sum": (lax.add_p, 0),

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._numerics.exponential import exp
 from .._numerics.linalg import Number, Vector
 from .field import Params, VectorField, picked, placed
 from .structure import Structure
@@ -74,7 +73,7 @@ class Coordinates:
         return jnp.where(self.capped, jnp.minimum(point, highest), point)
 
     def linear(self, point: Point) -> Point:
-        odds = self._on_logged(exp, jnp.where(self.capped, jnp.minimum(point, 80), point))
+        odds = self._on_logged(jnp.exp, jnp.where(self.capped, jnp.minimum(point, 80), point))
         ceiling = np.where(self.capped, self._ceiling, 1).astype(point.dtype)
         return jnp.where(self.capped, ceiling * odds / (1 + odds), jnp.where(self.logged, odds, point))
 
