@@ -17,7 +17,7 @@ from .._equilibria.newton import Deflated
 from .._equilibria.seeds import corner_of_line
 from .._equilibria.stability import Stability, linear_stability
 from .._numerics.lanewise import lanewise
-from .._numerics.linalg import Vector
+from .._numerics.linalg import TINY, Vector
 from .._numerics.loops import Jobs, chosen, in_tiles, rows
 from .._system.field import Params, picked, placed
 from .._system.structure import Structure
@@ -25,8 +25,6 @@ from .._system.structure import Structure
 # How far from an equilibrium a probe starts, as a share of the way to the next one.
 _NUDGE = 0.03
 _MOST_DIRECTIONS = 8
-# With more states, products of matrices take minutes to compile as scalars.
-_WRITTEN_OUT = 6
 
 
 class Neighbourhood(NamedTuple):
@@ -46,7 +44,7 @@ def neighbourhoods(
     equations: Deflated, tile: int, params: Float[Array, "points params"], found: EquilibriumSet
 ) -> Neighbourhood:
     shape = found.present.shape
-    around = lanewise(lambda *lane: _neighbourhood(equations, *lane), equations.size <= _WRITTEN_OUT)
+    around = lanewise(lambda *lane: _neighbourhood(equations, *lane), equations.size <= TINY)
 
     def compute(jobs: Jobs) -> Neighbourhood:
         point, slot = lax.div(jobs, np.int32(shape[1])), lax.rem(jobs, np.int32(shape[1]))

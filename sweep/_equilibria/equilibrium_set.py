@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._numerics.lanewise import lanewise
-from .._numerics.linalg import SMALL
+from .._numerics.linalg import TINY
 from .._numerics.loops import for_first, rows
 from .._system.field import Params
 from .newton import Deflated
@@ -47,7 +47,7 @@ def equilibrium_sets(
     def of_tile(
         params: Float[Array, "tile params"], guesses: Float[Array, "tile guesses n"]
     ) -> EquilibriumSet:
-        roots = lanewise(one, equations.size <= SMALL)(params, guesses)
+        roots = lanewise(one, equations.size <= TINY)(params, guesses)
         return jax.vmap(partial(_in_order, equations))(params, roots)
 
     return for_first(count, tile, of_tile, (params, guesses))

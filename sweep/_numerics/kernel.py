@@ -28,6 +28,8 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     # Call a library only for products of matrices: a loop with no such call can become one function.
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    # Up to jax 0.10. The newer emitters' time grows as the square of a kernel's length.
+    "xla_cpu_use_fusion_emitters": False,
     # As fast on these plain loops as the default, and quicker to compile.
     "xla_backend_optimization_level": 1,
 }
@@ -139,10 +141,11 @@ class Program:
             try:
                 return lowered.compile(options or None), lowered.as_text()
             except jax.errors.JaxRuntimeError as error:
-                # They only tune, and a later XLA may have dropped one.
+                # They only tune, and not every version of XLA has each.
                 if not (refused := [name for name in options if name in str(error)]):
                     raise
                 del options[refused[0]]
+                _CPU_OPTIONS.pop(refused[0], None)
 
 
 class Kernel:

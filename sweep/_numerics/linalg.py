@@ -20,6 +20,8 @@ Vector = Float[Array, " n"]
 Matrix = Float[Array, "n n"]
 
 SMALL = 12
+# Above this, pivoting and products of matrices would take minutes to compile as scalars.
+TINY = 8
 
 
 class Factors(NamedTuple):
