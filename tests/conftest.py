@@ -36,7 +36,7 @@ def unoptimised_small_runs(request, monkeypatch):
     if not request.node.nodeid.removeprefix("tests/").startswith(SMALL_RUNS):
         return
     from sweep._attractors.compiled import CompiledModel
-    from sweep._numerics.kernel import _CPU_OPTIONS, Program
+    from sweep._numerics.kernel import Program
     from sweep._spec.loading import builtin_names
 
     own, create, compile_in_full = set(), CompiledModel.__init__, Program._compile
@@ -47,16 +47,8 @@ def unoptimised_small_runs(request, monkeypatch):
         create(model, equations, *arguments)
 
     def compiled(program, lowered):
-        if program._digest not in own:
-            return compile_in_full(program, lowered)
-        return lowered.compile(_CPU_OPTIONS | quick_options()), lowered.as_text()
+        quick = {"xla_backend_optimization_level": 0} if program._digest in own else {}
+        return compile_in_full(program, lowered, **quick)
 
     monkeypatch.setattr(CompiledModel, "__init__", noted)
     monkeypatch.setattr(Program, "_compile", compiled)
-
-
-def quick_options():
-    import jax
-
-    older_emitters = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
-    return {"xla_backend_optimization_level": 0, **older_emitters}

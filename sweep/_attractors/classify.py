@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._equilibria.equilibrium_set import EquilibriumSet
+from .._equilibria.search import MOST_SLOTS
 from .._numerics.kernel import NothingToPrepare, as_input
 from .._system.structure import Structure
 from .block import NOWHERE, Block, Ends, Starts
@@ -30,6 +31,8 @@ def find_equilibria(points: Points, guesses: Guesses | None = None) -> Equilibri
         return classify(points, no_starts, 0, False).equilibria
     block = points.block(points.search(guesses), no_starts)
     found = _equilibria(points, block.equilibria, block.around.sign, points.is_complete(block))
+    if len(crowded := _crowded(points, block)):
+        found = overlaid(found, crowded, find_equilibria(points.some(crowded).with_most_slots()))
     again = np.flatnonzero(~found.complete & np.isfinite(points.values).all(axis=0))
     if guesses is None and len(again):
         return overlaid(found, again, find_equilibria(points.some(again), points.no_guesses()))
@@ -70,6 +73,9 @@ def classify(
         final = (final[:, :count] * scales[:, None])[: points.count]
     equilibria = _equilibria(points, block.equilibria, result.stability, result.complete)
     found = Classification(equilibria, **labels, final_state=final)
+    if (found.reason == Reason.too_many).any() and len(crowded := _crowded(points, block)):
+        roomy = points.some(crowded).with_most_slots()
+        found = overlaid(found, crowded, classify(roomy, starts, count, final_state))
     if searches == _SEARCHES or not (lost := _CALLS_FOR_A_SEARCH[found.reason]).any():
         return found
     new = np.asarray(known.guesses)[: points.count]
@@ -81,6 +87,11 @@ def classify(
         return found
     harder = classify(points.some(again), starts, count, final_state, new[again], searches + 1)
     return overlaid(found, again, harder)
+
+
+def _crowded(points: Points, block: Block) -> Int[np.ndarray, " some"]:
+    """The points that need more slots for their equilibria, and can have more."""
+    return np.flatnonzero(np.asarray(block.equilibria.too_many)[: points.count] & (points.slots < MOST_SLOTS))
 
 
 def _equilibria(

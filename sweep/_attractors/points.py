@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._equilibria.equilibrium_set import EquilibriumSet, equilibrium_sets
 from .._equilibria.reproduction import r0_at
-from .._equilibria.search import Options
+from .._equilibria.search import MOST_SLOTS, Options, slots_for
 from .._numerics.kernel import NothingToPrepare, as_input
 from .._numerics.lanewise import lanewise
 from .._numerics.linalg import SMALL, Flag, Number, Vector
@@ -60,13 +60,22 @@ class Points:
     ) -> None:
         self.model, self.variant, self.values, self.count = model, variant, values, values.shape[1]
         self.equations, self.structure, self.width = variant.equations, variant.equations.structure, width
+        self.slots = slots_for(self.structure)
         self._ahead, self._count = ahead, as_input(np.int32(self.count))
         self._params = as_input(_padded(values.T, width))
         if model.device.platform != "cpu":
             self._params = jax.device_put(self._params, model.device)
 
     def some(self, columns: np.ndarray | slice, ahead: Ahead = None) -> "Points":
-        return Points(self.model, self.variant, self.values[:, columns], self.width, ahead)
+        some = Points(self.model, self.variant, self.values[:, columns], self.width, ahead)
+        some.slots = self.slots
+        return some
+
+    def with_most_slots(self) -> "Points":
+        """Its programs are others, and slower."""
+        roomy = self.some(slice(None))
+        roomy.slots = MOST_SLOTS
+        return roomy
 
     def no_guesses(self) -> Guesses:
         return np.full((1, GUESSES, len(self.structure.active)), np.nan)
@@ -85,9 +94,9 @@ class Points:
         else:
             given = as_input(_padded(guesses, self.width))
         settings = self.variant.invasions & ~barred, np.int32(spread), np.bool_(hard)
-        fixed = self.equations, self.model.sizes.tile
+        name, fixed = f"equilibria/{self.slots}", (self.equations, self.model.sizes.tile, self.slots)
         options = Options(*map(as_input, settings))
-        return self._launch("equilibria", equilibrium_sets, fixed, self._count, self._params, given, options)
+        return self._launch(name, equilibrium_sets, fixed, self._count, self._params, given, options)
 
     def in_units(self, found: EquilibriumSet) -> tuple[Array, ...]:
         """States and prevalences of the DFE and the endemic equilibria, R0, the scales, and slots used."""

@@ -13,7 +13,7 @@ from .._numerics.linalg import TINY
 from .._numerics.loops import for_first, rows
 from .._system.field import Params
 from .newton import Deflated
-from .search import Options, Roots, find_equilibria
+from .search import Options, Roots, find_equilibria, slots_for
 
 # A first guess at the size of a state that is zero at every equilibrium, as a share of the largest.
 _UNSEEN = 1e-3
@@ -36,18 +36,21 @@ class EquilibriumSet(NamedTuple):
 def equilibrium_sets(
     equations: Deflated,
     tile: int,
+    slots: int,
     count: Int[Array, ""],
     params: Float[Array, "points params"],
     guesses: Float[Array, "points guesses n"],
     options: Options,
 ) -> EquilibriumSet:
     def one(params: Params, guesses: Float[Array, "guesses n"]) -> Roots:
-        return find_equilibria(equations, params, guesses, options)
+        return find_equilibria(equations, slots, params, guesses, options)
 
     def of_tile(
         params: Float[Array, "tile params"], guesses: Float[Array, "tile guesses n"]
     ) -> EquilibriumSet:
-        roots = lanewise(one, equations.size <= TINY)(params, guesses)
+        roots = lanewise(one, equations.size <= TINY and slots <= slots_for(equations.structure))(
+            params, guesses
+        )
         return jax.vmap(partial(_in_order, equations))(params, roots)
 
     return for_first(count, tile, of_tile, (params, guesses))

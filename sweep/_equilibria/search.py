@@ -16,7 +16,8 @@ from .continuation import Curve, new_curve, to_next_equilibrium
 from .newton import Deflated, newton
 from .seeds import disease_free_seeds, spread_seed
 
-_MOST_SLOTS = 40
+MOST_SLOTS = 40
+_SEEDS_PER_ROOT = 16
 
 
 class Options(NamedTuple):
@@ -52,20 +53,28 @@ class _Search(NamedTuple):
 
 def slots_for(structure: Structure) -> int:
     faces = len(structure.faces) + 2 * int(np.isfinite(structure.ceiling).sum())
-    return min(4 + 2 * faces, _MOST_SLOTS)
+    return min(4 + 2 * faces, MOST_SLOTS)
 
 
 def find_equilibria(
-    equations: Deflated, params: Params, guesses: Float[Array, "guesses n"], options: Options
+    equations: Deflated, slots: int, params: Params, guesses: Float[Array, "guesses n"], options: Options
 ) -> Roots:
     """`guesses` are more states to try, where they are finite."""
-    structure, slots = equations.structure, slots_for(equations.structure)
+    structure = equations.structure
     seeds = jnp.concatenate([disease_free_seeds(equations, params), guesses])
     own, false = len(seeds) - len(guesses), jnp.zeros((), bool)
     fixed = own + jnp.sum(jnp.isfinite(guesses[:, 0]), dtype=jnp.int32)
 
     def is_following(search: _Search) -> Flag:
         return search.crossed | search.curve.going | (search.slot < search.roots.found)
+
+    def is_unfinished(search: _Search) -> Flag:
+        spread = options.spread
+        if _has_several_groups(structure):
+            # Where each group can be in several states, their combinations lie on separate branches.
+            endemic = jnp.sum(jnp.any(structure.infected & (search.roots.state > 0), axis=1), dtype=jnp.int32)
+            spread = jnp.maximum(spread, jnp.where(endemic > 1, _SEEDS_PER_ROOT * endemic, 0))
+        return is_following(search) | (search.seed < fixed + spread)
 
     def advance(search: _Search) -> _Search:
         roots, seeding = search.roots, ~is_following(search)
@@ -92,7 +101,16 @@ def find_equilibria(
     roots = Roots(jnp.zeros((slots, equations.size)), none, none - 1, false, false)
     curve = new_curve(zeros, zeros > 0, zeros > 0, false)
     first = _Search(roots, -jnp.ones(()), none, none, none, curve, false, zeros, false)
-    return lax.while_loop(lambda s: is_following(s) | (s.seed < fixed + options.spread), advance, first).roots
+    return lax.while_loop(is_unfinished, advance, first).roots
+
+
+def _has_several_groups(structure: Structure) -> bool:
+    """Whether one infection draws on separate groups of susceptibles, as in patches."""
+    for invader in structure.invasions.invader:
+        donors = structure.donors[invader & structure.donors.any(axis=1)]
+        if not (donors @ donors.T).all():
+            return True
+    return False
 
 
 def _with_root(roots: Roots, root: Vector, found: Flag) -> tuple[Roots, Flag]:

@@ -135,8 +135,8 @@ class Program:
                 executables.save(file, executable)
         return executable
 
-    def _compile(self, lowered: Lowered) -> tuple[Compiled, str]:
-        options = dict(_CPU_OPTIONS) if self._device.platform == "cpu" else {}
+    def _compile(self, lowered: Lowered, **overrides: int) -> tuple[Compiled, str]:
+        options = _CPU_OPTIONS | overrides if self._device.platform == "cpu" else {}
         while True:
             try:
                 return lowered.compile(options or None), lowered.as_text()

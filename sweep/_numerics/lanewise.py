@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache, partial
-from itertools import islice
+from itertools import islice, pairwise
 from typing import TypeVar, cast
 
 import jax
@@ -38,8 +38,8 @@ _CALLS = (
 )
 # An operation on more elements than this stays an array operation.
 _MOST_ELEMENTS = 2048
-# The time to compile a kernel grows faster than the number of its arrays.
-_MOST_RESULTS = 72
+# The time to compile a kernel grows faster than the number of its arrays, and of its operations.
+_MOST_RESULTS, _LONG_KERNEL, _PART = 72, 3500, 1500
 _ON_CPU = ContextVar("on_cpu", default=False)
 
 
@@ -222,6 +222,9 @@ class _Interpreter:
         unknown = [x for x in wanted if x.lanes is None and x.constant is None] + again
         results = list({id(x): x for x in unknown}.values())
         most = _MOST_RESULTS if _ON_CPU.get() else len(results) + 1
+        for part in _first_parts(results) if _ON_CPU.get() else ():
+            self._run_kernel(part)
+        results = [x for x in results if x.lanes is None or x in again]
         for first in range(0, len(results), most):
             self._run_kernel(results[first : first + most])
         return [
@@ -279,6 +282,16 @@ def _needed_for(results: Sequence[Scalar]) -> tuple[list[Scalar], list[Scalar]]:
             else:
                 waiting += [(x, True), *((operand, False) for operand in reversed(x.operands))]
     return inputs, steps
+
+
+def _first_parts(results: Sequence[Scalar]) -> Iterator[list[Scalar]]:
+    """Cut a long kernel. For each part but the last, what it leaves to the later ones."""
+    steps = _needed_for(results)[1]
+    # The parts run slower than the whole would, and jax 0.10 compiles the whole in good time.
+    count = -(-len(steps) // _PART) if len(steps) > _LONG_KERNEL and jax.__version_info__ >= (0, 11) else 1
+    for first, end in pairwise(len(steps) * k // count for k in range(count)):
+        read = {*results, *(operand for x in steps[end:] for operand in x.operands)}
+        yield [x for x in steps[first:end] if x in read]
 
 
 def _evaluate(

@@ -27,6 +27,33 @@ def test_a_coupling_of_zero_keeps_a_patch_free():
     np.testing.assert_allclose(found.equilibria.prevalence[0, 1:], [0.5, 0.75, 1.25])
 
 
+def test_an_exponent_may_be_a_parameter():
+    def rhs(t, y, p):
+        gain = p.beta * y.s * y.i**p.power - y.i
+        return -gain, gain
+
+    model = sweep.Model(rhs, ("s", "i"), ("i",), {"beta": 1.5, "power": 1.2})
+    found = classified(model, beta=[3, 6.25, 2, 2 / 3], power=[2, 2, 1, 0.5])
+    assert names(found.regime) == ["dfe", "bistable", "endemic", "endemic"]
+    np.testing.assert_array_equal(found.equilibria.n_endemic, [0, 2, 1, 1])
+    np.testing.assert_allclose(found.prevalence, [0, 0.8, 0.5, 0.25])
+
+
+def test_loosely_joined_patches_have_every_combination_of_their_own_equilibria():
+    def rhs(t, y, p):
+        first = y.s1 * (p.b1 * y.i1**2 + p.m * y.i2) - y.i1
+        second = y.s2 * (p.b2 * y.i2**2 + p.m * y.i1) - y.i2
+        return -first, first, -second, second
+
+    domain = [sweep.Simplex(("s1", "i1")), sweep.Simplex(("s2", "i2"))]
+    parameters = {"b1": 6.25, "b2": 100 / 9, "m": 1e-4}
+    model = sweep.Model(rhs, ("s1", "i1", "s2", "i2"), ("i1", "i2"), parameters, domain=domain)
+    found = classified(model, m=1e-4)
+    assert (names(found.regime), found.n_attractors.tolist()) == (["bistable"], [4])
+    totals = np.sort(np.add.outer([0, 0.2, 0.8], [0, 0.1, 0.9]).ravel())
+    np.testing.assert_allclose(found.equilibria.prevalence[0], totals, atol=2e-3)
+
+
 def test_the_dfe_is_the_full_population_not_the_empty_one():
     def rhs(t, y, p):
         births, infection = p.b * (y.S + y.I) * jnp.exp(-(y.S + y.I)), p.beta * y.S * y.I
