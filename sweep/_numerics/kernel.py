@@ -136,7 +136,7 @@ class Program:
         return executable
 
     def _compile(self, lowered: Lowered, **overrides: int) -> tuple[Compiled, str]:
-        options = _CPU_OPTIONS | overrides if self._device.platform == "cpu" else {}
+        options: dict[str, Any] = _CPU_OPTIONS | overrides if self._device.platform == "cpu" else {}
         while True:
             try:
                 return lowered.compile(options or None), lowered.as_text()
