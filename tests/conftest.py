@@ -36,7 +36,7 @@ def unoptimised_small_runs(request, monkeypatch):
     if not request.node.nodeid.removeprefix("tests/").startswith(SMALL_RUNS):
         return
     from sweep._attractors.compiled import CompiledModel
-    from sweep._numerics.kernel import Program
+    from sweep._numerics.kernel import _OLDER_EMITTERS, Program
     from sweep._spec.loading import builtin_names
 
     own, create, compile_in_full = set(), CompiledModel.__init__, Program._compile
@@ -47,7 +47,7 @@ def unoptimised_small_runs(request, monkeypatch):
         create(model, equations, *arguments)
 
     def compiled(program, lowered):
-        quick = {"xla_backend_optimization_level": 0} if program._digest in own else {}
+        quick = {"xla_backend_optimization_level": 0, **_OLDER_EMITTERS} if program._digest in own else {}
         return compile_in_full(program, lowered, **quick)
 
     monkeypatch.setattr(CompiledModel, "__init__", noted)

@@ -28,11 +28,12 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     # Call a library only for products of matrices: a loop with no such call can become one function.
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
-    # Up to jax 0.10. The newer emitters' time grows as the square of a kernel's length.
-    "xla_cpu_use_fusion_emitters": False,
     # As fast on these plain loops as the default, and quicker to compile.
     "xla_backend_optimization_level": 1,
 }
+# Up to jax 0.10. Their code is slower, but the newer ones' time grows as the square of a kernel's length.
+_OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+_LONG_PROGRAM_LINES = 7500
 _MOST_LOADED = 256
 _loaded: OrderedDict[Hashable, Compiled] = OrderedDict()
 _locks: dict[Hashable, threading.Lock] = {}
@@ -136,16 +137,19 @@ class Program:
         return executable
 
     def _compile(self, lowered: Lowered, **overrides: int) -> tuple[Compiled, str]:
-        options: dict[str, Any] = _CPU_OPTIONS | overrides if self._device.platform == "cpu" else {}
+        text = lowered.as_text()
+        emitters = _OLDER_EMITTERS if text.count("\n") > _LONG_PROGRAM_LINES else {}
+        options: dict[str, Any] = (
+            _CPU_OPTIONS | emitters | overrides if self._device.platform == "cpu" else {}
+        )
         while True:
             try:
-                return lowered.compile(options or None), lowered.as_text()
+                return lowered.compile(options or None), text
             except jax.errors.JaxRuntimeError as error:
                 # They only tune, and not every version of XLA has each.
                 if not (refused := [name for name in options if name in str(error)]):
                     raise
                 del options[refused[0]]
-                _CPU_OPTIONS.pop(refused[0], None)
 
 
 class Kernel:
