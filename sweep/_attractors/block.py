@@ -60,6 +60,8 @@ class Setting(NamedTuple):
     params: Params
     least: Point
     rate_scale: Float[Array, ""]
+    # 1 if nothing hints at a second attractor, and otherwise 0.
+    plain: Float[Array, ""]
     # The targets' slots, as floats, their states and their regions' entries.
     slots: Float[Array, " targets"]
     centres: Float[Array, "targets kept"]
@@ -85,10 +87,14 @@ def settings_of(coordinates: Coordinates, block: Block) -> Setting:
     wanted = rank[:, None] == np.arange(1, TARGETS + 1)[:, None]
     slots, points = jnp.argmax(wanted, axis=2), np.arange(len(rank))[:, None]
     rate = jnp.min(jnp.where(found.present & around.smooth, around.rate_scale, jnp.inf), axis=1)
+    # A cycle goes round an endemic equilibrium, and a basin's edge through one.
+    expected = around.smooth & ((around.sign > 0) | ((around.sign < 0) & ~found.endemic))
+    plain = (jnp.sum(around.sign > 0, axis=1) == 1) & jnp.all(expected | ~found.present, axis=1)
     return Setting(
         block.params,
         least_of(coordinates, found),
         jnp.where(rate < jnp.inf, rate, 1),
+        plain.astype(float),
         jnp.where(wanted.any(axis=2), slots, NOWHERE).astype(float),
         found.state[points, slots][..., kept],
         _packed(around.region[points, slots]),

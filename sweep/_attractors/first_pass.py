@@ -21,6 +21,8 @@ from .block import NOWHERE, Block, Ends, Setting, captured_by, first_points, set
 
 # Past so many steps, or a growth of errors by the fourth power of this, the pass may have gone astray.
 _MANY_STEPS, _MUCH_GROWTH = 72, 2.5
+# With one attractor, an early error is only another start. So the first steps are this much looser.
+_ROUGH_STEPS, _ROUGH_SLACK, _ROUGHEST = 18, 10, 1e-2
 # Past so many steps, an explicit method's tolerance tightens.
 _PATIENCE = 48
 # A step this long, in the model's own time, means rest at an equilibrium that captures nothing.
@@ -70,7 +72,11 @@ def first_pass(
     def one_round(row: Float[Array, " columns"], lane: _Lane) -> tuple[_Lane, Flag, Count]:
         setting = unpacked(row)
         rtol = tolerance.rtol.astype(precision)
-        if method != ROSENBROCK:
+        rough = (setting.plain > 0) & (rtol < _ROUGHEST)
+        if method == ROSENBROCK:
+            looser = jnp.minimum(_ROUGH_SLACK * rtol, _ROUGHEST)
+            rtol = jnp.where(rough & (lane.steps < _ROUGH_STEPS), looser, rtol)
+        else:
             # At the limit of its stability it wobbles by its tolerance, and could miss a small region.
             tighter = rtol * (_PATIENCE / jnp.maximum(lane.steps, _PATIENCE).astype(precision)) ** 3
             rtol = jnp.maximum(tighter, jnp.minimum(rtol, Solver.rtol))
@@ -84,7 +90,8 @@ def first_pass(
         slot = captured_by(coordinates, setting, lane.point)
         done = (slot >= 0) | (lane.steps >= tolerance.steps) | (lane.size * setting.rate_scale > _AT_REST)
         # An explicit method has no measure of how errors grow, but neither does it damp an oscillation.
-        doubt = jnp.where(lane.sensitive, 1, 0) + jnp.where(lane.steps > _MANY_STEPS, lane.steps, 0)
+        slow = lane.steps + jnp.where(rough, _ROUGH_STEPS, 0) > _MANY_STEPS
+        doubt = jnp.where(lane.sensitive | rough, 1, 0) + jnp.where(slow, lane.steps, 0)
         doubt = doubt if method == ROSENBROCK else jnp.ones_like(doubt)
         # In one number, which takes one write.
         return lane, done, (256 * doubt + slot + 1).astype(jnp.int32)

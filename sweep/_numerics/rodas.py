@@ -1,17 +1,21 @@
 """Rodas4, the L-stable Rosenbrock method of order 4 (Hairer and Wanner, 1996, section VI.4)."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from . import linalg
 from .linalg import Number, Vector
 
 Field = Callable[[Number, Vector], Vector]
 
+# A product with the inverse is a shorter chain of operations than a substitution, and here no more of them.
+_MOST_INVERTED = 5
 _GAMMA = 0.25
 _A = (
     (1.544,),
@@ -45,10 +49,13 @@ def rodas4(field: Field, t: Number, size: Number, state: Vector) -> Step:
     shift = 1 / (_GAMMA * size)
     # A poor pivot shows as error, and the smaller step that follows has a leading diagonal.
     solve = linalg.factorise(shift * np.eye(len(state), dtype=state.dtype) - jacobian, pivoting=False).solve
+    if len(state) <= _MOST_INVERTED:
+        solve = partial(lax.dot, solve(np.eye(len(state), dtype=state.dtype)))
     stages, staged = [solve(slope + _DRIFTS[0] * drift)], state
     for at, weights in enumerate(_C, start=1):
-        known = jnp.stack(stages)
-        staged = staged + stages[-1] if at > len(_A) else state + np.array(_A[at - 1], state.dtype) @ known
-        memory = np.array(weights, state.dtype) @ known * (_GAMMA * shift)
-        stages.append(solve(field(t + _TIMES[at] * size, staged) + memory + _DRIFTS[at] * drift))
+        # Each stage waits for the last, so what is newest is added last.
+        earlier = zip(_A[at - 1], stages, strict=True) if at <= len(_A) else ()
+        staged = sum((a * stage for a, stage in earlier), state) if earlier else staged + stages[-1]
+        memory = np.array(weights, state.dtype) @ jnp.stack(stages) * (_GAMMA * shift) + _DRIFTS[at] * drift
+        stages.append(solve(field(t + _TIMES[at] * size, staged) + memory))
     return Step(staged + stages[-1], stages[-1], lambda change: solve(shift * change))
