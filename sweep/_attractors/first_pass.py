@@ -22,7 +22,7 @@ from .block import NOWHERE, Block, Ends, Setting, captured_by, first_points, set
 # Past so many steps, or a growth of errors by the fourth power of this, the pass may have gone astray.
 _MANY_STEPS, _MUCH_GROWTH = 72, 2.5
 # With one attractor, an early error is only another start. So the first steps are this much looser.
-_ROUGH_STEPS, _ROUGH_SLACK, _ROUGHEST = 18, 10, 1e-2
+_ROUGH_STEPS, _ROUGH_SLACK, _ROUGHEST, _STEPS_SAVED = 18, 10, 1e-2, 12
 # Past so many steps, an explicit method's tolerance tightens.
 _PATIENCE = 48
 # A step this long, in the model's own time, means rest at an equilibrium that captures nothing.
@@ -90,7 +90,7 @@ def first_pass(
         slot = captured_by(coordinates, setting, lane.point)
         done = (slot >= 0) | (lane.steps >= tolerance.steps) | (lane.size * setting.rate_scale > _AT_REST)
         # An explicit method has no measure of how errors grow, but neither does it damp an oscillation.
-        slow = lane.steps + jnp.where(rough, _ROUGH_STEPS, 0) > _MANY_STEPS
+        slow = lane.steps + jnp.where(rough, _STEPS_SAVED, 0) > _MANY_STEPS
         doubt = jnp.where(lane.sensitive | rough, 1, 0) + jnp.where(slow, lane.steps, 0)
         doubt = doubt if method == ROSENBROCK else jnp.ones_like(doubt)
         # In one number, which takes one write.

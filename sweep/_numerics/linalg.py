@@ -97,7 +97,8 @@ def _brought_up(
 def _inverted(matrix: Matrix, pivoting: bool) -> Factors:
     """Gauss-Jordan elimination in place. Rows stay where they are, and `order` holds each column's pivot."""
     size = len(matrix)
-    places = np.arange(size, dtype=np.int32)
+    # Rows fill whole vector registers.
+    places, columns = np.arange(size, dtype=np.int32), np.arange(size + -size % 8, dtype=np.int32)
 
     def eliminate(at: Array, carry: tuple[Matrix, Array, Array]) -> tuple[Matrix, Array, Array]:
         table, turns, flips = carry
@@ -105,16 +106,16 @@ def _inverted(matrix: Matrix, pivoting: bool) -> Factors:
         best = _place_of_largest(column, unused) if pivoting else at
         row = table[best]
         flips += jnp.sum(unused & (places < best), dtype=jnp.int32) + (row[at] < 0)
-        column, row = lax.optimization_barrier((column, jnp.where(places == at, 1, row) / row[at]))
+        column, row = lax.optimization_barrier((column, jnp.where(columns == at, 1, row) / row[at]))
         table = jnp.where(
-            (places == best)[:, None], row, jnp.where(places == at, 0, table) - column[:, None] * row
+            (places == best)[:, None], row, jnp.where(columns == at, 0, table) - column[:, None] * row
         )
         return table, jnp.where(places == best, at, turns), flips
 
-    first = matrix, jnp.full(size, size, jnp.int32), jnp.int32(0)
+    first = jnp.pad(matrix, ((0, 0), (0, len(columns) - size))), jnp.full(size, size, jnp.int32), jnp.int32(0)
     table, turns, flips = lax.fori_loop(np.int32(0), np.int32(size), eliminate, first)
     order = jnp.sum(jnp.where(turns == places[:, None], places, 0), axis=1) if pivoting else slice(None)
-    return Factors(lambda right: (table @ right[order])[order], (1 - 2 * (flips % 2)).astype(matrix.dtype))
+    return Factors(lambda right: (table[:, :size] @ right[order])[order], (1 - 2 * (flips % 2)).astype(matrix.dtype))
 
 
 def _place_of_largest(x: Vector, among: Bool[Array, " n"]) -> Int[Array, ""]:

@@ -103,11 +103,12 @@ def indices_of(mask: Bool[Array, " jobs"]) -> tuple[Int[Array, " jobs"], Count]:
 
 
 def in_tiles(
-    mask: Bool[Array, " jobs"], width: int, compute: Callable[[Jobs], Carry], results: Carry | None = None
+    mask: Bool[Array, " jobs"], width: int, compute: Callable[[Jobs], Carry], results: Carry | None = None,
+    place: Callable[[Jobs], Jobs] = lambda jobs: jobs,
 ) -> Carry:
     """A row for each marked job, a tile at a time, so that a slow job holds up only its tile.
 
-    The other rows are those of `results`, or zero.
+    `place` gives each job's row. The other rows are those of `results`, or zero.
     """
     queue, count = indices_of(mask)
     traced_once = jax.jit(compute)
@@ -115,7 +116,7 @@ def in_tiles(
     def one(tile: Count, results: Carry) -> Carry:
         # Spare lanes repeat the last job, and so finish when it does.
         jobs = queue[jnp.minimum(tile * width + np.arange(width, dtype=np.int32), count - 1)]
-        return _written(results, jobs, traced_once(jobs))
+        return _written(results, place(jobs), traced_once(jobs))
 
     if results is None:
         shapes = traced_once.eval_shape(jnp.zeros(width, jnp.int32))

@@ -34,7 +34,7 @@ class Sizes:
 def sizes_for(device: jax.Device, states: int, halvings: int = 0) -> Sizes:
     """A CPU wants blocks that stay in cache. A GPU wants the widest that fit, and few returns to the host."""
     if device.platform == "cpu":
-        points = max(_power_of_two(2**19 / states**2, 8, 4096) >> halvings, 1)
+        points = max(_power_of_two(2**19 / states**2, 8, 8192) >> halvings, 1)
         lanes = 256 if states <= SMALL else _power_of_two(2**12 / states, 4, 128)
         # XLA runs a loop in one thread only while its arrays are as small as a tile's.
         return Sizes(points, min(64 if states <= SMALL else 8, points), lanes, 6 if states <= SMALL else 12)
