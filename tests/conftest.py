@@ -39,16 +39,16 @@ def unoptimised_small_runs(request, monkeypatch):
     from sweep._numerics.kernel import _OLDER_EMITTERS, Program
     from sweep._spec.loading import builtin_names
 
-    own, create, compile_in_full = set(), CompiledModel.__init__, Program._compile
+    own, create, usual = set(), CompiledModel.__init__, Program._options
 
     def noted(model, equations, *arguments):
         if equations.model.name not in builtin_names():
             own.add(equations.digest)
         create(model, equations, *arguments)
 
-    def compiled(program, lowered):
+    def options(program, text):
         quick = {"xla_backend_optimization_level": 0, **_OLDER_EMITTERS} if program._digest in own else {}
-        return compile_in_full(program, lowered, **quick)
+        return usual(program, text) | quick
 
     monkeypatch.setattr(CompiledModel, "__init__", noted)
-    monkeypatch.setattr(Program, "_compile", compiled)
+    monkeypatch.setattr(Program, "_options", options)

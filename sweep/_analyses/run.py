@@ -84,6 +84,10 @@ class RegimeJob(StudyJob):
         self.revised_from = tuple(name for name in FROM_TRAJECTORIES if name in variables)
         self._claims_digest = ""
 
+    def load_ahead(self, device: "Device") -> None:
+        if "regime" in self.layout.variables:
+            self.study.load_ahead(device)
+
     def prepare(self, device: "Device", cancel: Event) -> Compute:
         engine = self.study.engine(device, cancel)
         return partial(

@@ -28,7 +28,7 @@ class Study:
         self.plan, self.equations = plan, Equations(plan.model, plan.fixed)
         if plan.solver.precision == "float64":
             self.equations.warn_of_float32()
-        engine, varied = self.engine(device), _trial_points(plan)
+        engine, varied = Engine(self.equations, plan.solver, device), _trial_points(plan)
         values = plan.rows(varied)
         self._engine, self._trial_values = engine, values
         if long_run:
@@ -38,7 +38,7 @@ class Study:
                 f"No value of {plan.via!r} gives the r0 on the axis. Name a parameter that R0 depends on."
             )
         # Where a total is swept, listed starts are read at its fixed value and keep their shares.
-        scale = engine.scales(plan.rows({}))[:, 0]
+        scale = engine.model.few_scales(plan.rows({}))[:, 0]
         self.shares = plan.starts.shares(self.equations, scale, plan.fixed)
         self.start_state = self.shares.T * scale
         first = self.shares[:, :1]
@@ -83,7 +83,10 @@ class Study:
         return shares
 
     def engine(self, device: jax.Device | None = None, cancel: threading.Event | None = None) -> Engine:
-        return Engine(self.equations, self.plan.solver, device, cancel)
+        return Engine(self.equations, self.plan.solver, device, cancel, like=self._engine)
+
+    def load_ahead(self, device: jax.Device) -> None:
+        self.engine(device).load_ahead(np.median(self._trial_values, axis=1, keepdims=True), self.shares)
 
     def values(
         self, engine: Engine, varied: Mapping[str, Float[np.ndarray, " point"]]

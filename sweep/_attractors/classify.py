@@ -10,7 +10,7 @@ from .._equilibria.search import MOST_SLOTS
 from .._numerics.kernel import NothingToPrepare, as_input
 from .._system.structure import Structure
 from .block import NOWHERE, Block, Ends, Starts
-from .compiled import Variant
+from .compiled import Ahead, Variant
 from .findings import Classification, Equilibria, Reason, overlaid
 from .matching import Matched
 from .points import Followed, Guesses, Points
@@ -39,9 +39,9 @@ def find_equilibria(points: Points, guesses: Guesses | None = None) -> Equilibri
     return found
 
 
-def prepare(points: Points, starts: Starts) -> None:
+def prepare(points: Points, starts: Starts, how: Ahead) -> None:
     """The programs that every block needs, side by side, and the others too if they are on disk."""
-    ahead = points.some(slice(1), "compile")
+    ahead = points.some(slice(1), how)
     with suppress(NothingToPrepare):
         block = ahead.block(ahead.search(), starts)
         known = ahead.first_pass(block)
@@ -102,7 +102,7 @@ def _equilibria(
 ) -> Equilibria:
     state, prevalence, r0, _, slots = map(np.asarray, points.in_units(found))
     used = np.s_[: points.count, : int(slots)]
-    stability = np.asarray(sign)[used].astype(np.int8) * ~np.isnan(prevalence[used])
+    stability = (np.asarray(sign, np.int8) * (prevalence == prevalence))[used]
     return Equilibria(state[used], prevalence[used], stability, r0[used[0]], np.asarray(complete)[used[0]])
 
 

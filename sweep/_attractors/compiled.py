@@ -46,15 +46,17 @@ class CompiledModel:
         device: jax.Device,
         cancel: threading.Event | None,
         halvings: int = 0,
+        like: "CompiledModel | None" = None,
     ) -> None:
+        """`like` is of the same equations, and shares what it has found of their structure."""
         self.equations, self.solver, self.device, self.halvings = equations, solver, device, halvings
         self.field, self._cancel = VectorField(equations), cancel
         self.sizes = sizes_for(device, self.field.size, halvings)
         self._programs: dict[str, Program] = {}
-        self._variants: dict[bytes, Variant] = {}
+        self._variants: dict[bytes, Variant] = like._variants if like else {}
         self._constants: dict[str, jax.Array] = {}
         self._seen: set[str] = set()
-        self._lock = threading.RLock()
+        self._lock: threading.RLock = like._lock if like else threading.RLock()
         whole = System(equations, reduced=False)
 
         def rates(state: jax.Array, params: jax.Array, t: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -107,11 +109,9 @@ class CompiledModel:
         self._seen.add(name)
         return first
 
-    @cached_property
+    @property
     def generic(self) -> Variant:
-        trials = Trials(self.equations, self.rates, {})
-        structure = self._structure(trials)
-        return Variant(Deflated(self.field, structure), trials, np.ones(len(structure.invasions.face), bool))
+        return self._variant(np.zeros(len(self.equations.names), np.int8))
 
     @cached_property
     def transient(self) -> Transient:
@@ -132,18 +132,20 @@ class CompiledModel:
     def _variant(self, pattern: Int[np.ndarray, " params"]) -> Variant:
         with self._lock:
             if (key := pattern.tobytes()) not in self._variants:
-                self._variants[key] = self._new_variant(pattern) if pattern.any() else self.generic
+                self._variants[key] = self._new_variant(pattern)
             return self._variants[key]
 
     def _new_variant(self, pattern: Int[np.ndarray, " params"]) -> Variant:
         pinned = {int(row): pattern[row] - 1.0 for row in np.flatnonzero(pattern)}
-        trials, generic = Trials(self.equations, self.rates, pinned), self.generic
+        trials = Trials(self.equations, self.rates, pinned)
         structure = self._structure(trials)
-        if structure.key == generic.equations.structure.key:
-            return generic
-        # The generic programs serve where they can, since others would have to be compiled.
-        if (invasions := generic.equations.structure.covering(structure)) is not None:
-            return generic if invasions.all() else generic._replace(invasions=invasions)
+        if pinned:
+            generic = self.generic
+            if structure.key == generic.equations.structure.key:
+                return generic
+            # The generic programs serve where they can, since others would have to be compiled.
+            if (invasions := generic.equations.structure.covering(structure)) is not None:
+                return generic if invasions.all() else generic._replace(invasions=invasions)
         return Variant(Deflated(self.field, structure), trials, np.ones(len(structure.invasions.face), bool))
 
     def _structure(self, trials: Trials) -> Structure:

@@ -22,6 +22,7 @@ from .._spec.labels import Outcome, Regime
 from .._spec.outputs import Outputs, incidence_digest
 from .._spec.solver import Solver
 from .._system.system import System
+from .block import Starts
 from .classify import as_starts, classify, find_equilibria, prepare
 from .compiled import CompiledModel, Values, Variant
 from .findings import Classification, Equilibria, Reason, joined
@@ -44,12 +45,16 @@ class Engine:
         solver: Solver | None = None,
         device: jax.Device | None = None,
         cancel: threading.Event | None = None,
+        like: "Engine | None" = None,
     ) -> None:
         self.equations, self.solver, self.device = equations, solver or Solver(), device or default_device()
         self._cancel, self.is_forced = cancel, equations.model.period is not None
-        self.model = CompiledModel(equations, self.solver, self.device, cancel)
+        self.model = CompiledModel(
+            equations, self.solver, self.device, cancel, 0, like.model if like else None
+        )
         self._jacobians: dict[str, Kernel] = {}
         self._digests: dict[str, str] = {}
+        self._starts: dict[tuple[int, bytes, bool], Starts] = {}
         self._preparing = threading.Lock()
 
     @property
@@ -141,20 +146,18 @@ class Engine:
     ) -> Classification:
         """`periods` asks for each start's period and largest Lyapunov exponent."""
         final_state |= periods
-        starts = {}
 
         def block(points: Points) -> Classification:
-            if (key := id(points.variant)) not in starts:
-                starts[key] = as_starts(points.variant, shares, final_state)
+            starts = self._as_starts(points.variant, shares, final_state)
             if self.is_forced:
-                step, states = ReturnMap(self.model, points.variant), np.asarray(starts[key].state)
+                step, states = ReturnMap(self.model, points.variant), np.asarray(starts.state)
                 return forced.classify(step, points.values, states[: shares.shape[1]], final_state)
             # Another worker would take the first program for itself, and leave the rest to be done in turn.
             with self._preparing:
-                if self.model.is_first_time(f"classify/{points.structure.key}/{len(starts[key].state)}"):
-                    prepare(points, starts[key])
-            found = classify(points, starts[key], shares.shape[1], final_state)
-            return self._with_periods(points, np.asarray(starts[key].state) > 0, found) if periods else found
+                if self.model.is_first_time(f"classify/{points.structure.key}/{len(starts.state)}"):
+                    prepare(points, starts, "compile")
+            found = classify(points, starts, shares.shape[1], final_state)
+            return self._with_periods(points, np.asarray(starts.state) > 0, found) if periods else found
 
         missing = np.isnan(values).any(axis=0)
         if not missing.any():
@@ -169,6 +172,13 @@ class Engine:
         result.regime[missing], result.outcome[missing] = Regime.undecided, Outcome.undecided
         result.reason[missing] = result.outcome_reason[missing] = Reason.no_such_r0
         return result
+
+    def load_ahead(self, values: Values, shares: Float[np.ndarray, "n starts"]) -> None:
+        """Begin to load the programs that `classify` would need, if they are on disk."""
+        with jax.enable_x64(True):
+            for variant, at in () if self.is_forced else self.model.variants(values):
+                points = Points(self.model, variant, values[:, at][:, :1], self._width(shares.shape[1]))
+                prepare(points, self._as_starts(variant, shares, False), "load")
 
     def trajectories(
         self, values: Values, states: States, times: Float[np.ndarray, " times"]
@@ -191,6 +201,16 @@ class Engine:
         for variant, at in self.model.variants(values):
             found[at] = variant.equations.structure.line
         return found
+
+    def _as_starts(self, variant: Variant, shares: Float[np.ndarray, "n starts"], all_wanted: bool) -> Starts:
+        if (starts := self._starts.get(key := (id(variant), shares.tobytes(), all_wanted))) is None:
+            starts = as_starts(variant, shares, all_wanted)
+            # Only the latest is kept, since a search may try any number.
+            self._starts = {key: starts}
+        return starts
+
+    def _width(self, starts: int) -> int:
+        return max(self.model.sizes.points >> max((starts - 1).bit_length() - 4, 0), 1)
 
     def _with_periods(
         self, points: Points, present: Bool[np.ndarray, "starts n"], found: Classification
@@ -231,8 +251,7 @@ class Engine:
         pieces: list[Result] = []
         first = 0
         while first < values.shape[1] or not pieces:
-            model = self.model
-            width = max(model.sizes.points >> max((starts - 1).bit_length() - 4, 0), 1)
+            model, width = self.model, self._width(starts)
             try:
                 pieces.append(compute(Points(model, variant, values[:, first : first + width], width)))
                 first += width
@@ -240,7 +259,7 @@ class Engine:
                 if "RESOURCE_EXHAUSTED" not in str(error) or model.sizes.points == 1:
                     raise
                 self.model = CompiledModel(
-                    self.equations, self.solver, self.device, self._cancel, model.halvings + 1
+                    self.equations, self.solver, self.device, self._cancel, model.halvings + 1, model
                 )
         return pieces
 

@@ -14,7 +14,7 @@ from .._numerics.linalg import SMALL, Flag, Number
 from .._numerics.loops import Count, Jobs, as_table, repeated, rows, solve_loop
 from .._numerics.sizes import Sizes
 from .._numerics.stepping import Tolerance, attempt, first_size
-from .._spec.solver import ROSENBROCK, Solver
+from .._spec.solver import EXPLICIT, ROSENBROCK, Solver
 from .._system.coordinates import Coordinates, Point
 from .._system.structure import Structure
 from .block import NOWHERE, Block, Ends, Setting, captured_by, first_points, settings_of
@@ -38,6 +38,10 @@ class _Lane(NamedTuple):
     change: Point
     sensitive: Flag
     steps: Count
+
+
+# A lane but for its count of steps, and for an explicit method the rates there.
+_Course = tuple[tuple[Point, Number, Point, Flag], Point | None]
 
 
 def suits_single_precision(structure: Structure, block: Block) -> Bool[Array, " points"]:
@@ -86,7 +90,8 @@ def first_pass(
         )
         lane = lane._replace(size=jnp.where(lane.steps > 0, lane.size, first))
         step = partial(_step, coordinates, method, rtol, setting)
-        lane = _Lane(*repeated(sizes.steps, step, lane[:-1], sizes.unroll), lane.steps + sizes.steps)
+        course = lane[:-1], rates if method in EXPLICIT else None
+        lane = _Lane(*repeated(sizes.steps, step, course, sizes.unroll)[0], lane.steps + sizes.steps)
         slot = captured_by(coordinates, setting, lane.point)
         done = (slot >= 0) | (lane.steps >= tolerance.steps) | (lane.size * setting.rate_scale > _AT_REST)
         # An explicit method has no measure of how errors grow, but neither does it damp an oscillation.
@@ -114,16 +119,20 @@ def _step(
     method: str,
     rtol: Number,
     setting: Setting,
-    lane: tuple[Point, Number, Point, Flag],
-) -> tuple[Point, Number, Point, Flag]:
-    point, size, change, sensitive = lane
+    course: _Course,
+) -> _Course:
+    (point, size, change, sensitive), slope = course
     field, zero = partial(coordinates.rates, params=setting.params), jnp.zeros_like(size)
     unit = coordinates.unit(jnp.abs(point), setting.least)
-    new = attempt(method, field, zero, size, point, lambda x: rtol * coordinates.unit(x, setting.least))
+    new = attempt(
+        method, field, zero, size, point, lambda x: rtol * coordinates.unit(x, setting.least), slope
+    )
     if new.quarter is not None:
         # Each step adds an error of its own, so the change never falls below its first size.
         fresh = unit * np.cos(np.arange(len(point)), dtype=point.dtype)
         growth = jnp.max(jnp.abs(change) / unit)
         sensitive |= growth > _MUCH_GROWTH
         change = jnp.where(new.accepted, new.quarter(jnp.where(growth > 0.5, change, fresh)), change)
-    return jnp.where(new.accepted, new.state, point), size * new.factor, change, sensitive
+    if new.slope is not None and slope is not None:
+        slope = jnp.where(new.accepted, new.slope, slope)
+    return (jnp.where(new.accepted, new.state, point), size * new.factor, change, sensitive), slope

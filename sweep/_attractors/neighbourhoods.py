@@ -48,7 +48,10 @@ def neighbourhoods(
 
     def compute(jobs: Jobs) -> Neighbourhood:
         slot, point = lax.div(jobs, np.int32(shape[0])), lax.rem(jobs, np.int32(shape[0]))
-        state, own = rows(found.state.reshape(-1, equations.size), point * shape[1] + slot), rows(found, point)
+        state, own = (
+            rows(found.state.reshape(-1, equations.size), point * shape[1] + slot),
+            rows(found, point),
+        )
         others = own.present & (np.arange(shape[1], dtype=np.int32) != slot[:, None])
         offsets = own.state - state[:, None]
         reach = jax.vmap(partial(_reach, equations.structure))(state, own.smallest, offsets, others)
@@ -61,7 +64,12 @@ def neighbourhoods(
         return local._replace(region=local.region * jnp.maximum(2 / jnp.sqrt(nearest), 1)[:, None, None])
 
     # A slot at a time, so that a tile's equilibria are alike and need the same work.
-    flat = in_tiles(found.present.T.ravel(), tile, compute, place=lambda jobs: jobs % shape[0] * shape[1] + jobs // shape[0])
+    flat = in_tiles(
+        found.present.T.ravel(),
+        tile,
+        compute,
+        place=lambda jobs: jobs % shape[0] * shape[1] + jobs // shape[0],
+    )
     return jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), flat)
 
 

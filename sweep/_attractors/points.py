@@ -56,26 +56,28 @@ class Points:
     """Of one variant, padded to the width of the programs. With `ahead`, results are only shapes."""
 
     def __init__(
-        self, model: CompiledModel, variant: Variant, values: Values, width: int, ahead: Ahead = None
+        self,
+        model: CompiledModel,
+        variant: Variant,
+        values: Values,
+        width: int,
+        ahead: Ahead = None,
+        slots: int = 0,
     ) -> None:
         self.model, self.variant, self.values, self.count = model, variant, values, values.shape[1]
         self.equations, self.structure, self.width = variant.equations, variant.equations.structure, width
-        self.slots = slots_for(self.structure)
+        self.slots = slots or slots_for(self.structure)
         self._ahead, self._count = ahead, as_input(np.int32(self.count))
         self._params = as_input(_padded(values.T, width))
         if model.device.platform != "cpu":
             self._params = jax.device_put(self._params, model.device)
 
     def some(self, columns: np.ndarray | slice, ahead: Ahead = None) -> "Points":
-        some = Points(self.model, self.variant, self.values[:, columns], self.width, ahead)
-        some.slots = self.slots
-        return some
+        return Points(self.model, self.variant, self.values[:, columns], self.width, ahead, self.slots)
 
     def with_most_slots(self) -> "Points":
         """Its programs are others, and slower."""
-        roomy = self.some(slice(None))
-        roomy.slots = MOST_SLOTS
-        return roomy
+        return Points(self.model, self.variant, self.values, self.width, slots=MOST_SLOTS)
 
     def no_guesses(self) -> Guesses:
         return np.full((1, GUESSES, len(self.structure.active)), np.nan)

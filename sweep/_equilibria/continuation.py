@@ -76,7 +76,9 @@ def to_next_equilibrium(
         old, step, begun = curve.node, curve.step, curve.step > 0
         new, change, sensitivity = _corrected(equations, curve, state, growth, params)
         resolved = change * sensitivity < 0.2 * (jnp.abs(new.growth) + jnp.abs(new.slope))
-        contracts = (change < 0.05) & (change < 0.25 * before + 2e-3)
+        # A long step is taken only where the curve is nearly straight.
+        at_once = jnp.where((step > _USUAL) & (count == 0), 0.03, 2e-3)
+        contracts = (change < 0.05) & (change < 0.25 * before + at_once)
         converged = (contracts & resolved & ~strict) | (change < 1e-7)
         sound, crossed, next_step = _judged(old, new, step, 1e-12 * sensitivity)
         forced = step < _SHORTEST
@@ -94,7 +96,8 @@ def to_next_equilibrium(
         # A state that vanishes can be the difference of two large ones.
         lost &= ~_is_vanishing(old, _ROUNDING)
         curve = Curve(curve.invader, chosen(accepted, new, old), step, curve.solves + 1, ~ended, lost)
-        state, growth = chosen(accepted | rejected, _predicted(curve), (new.state, new.growth))
+        levelling = jnp.where(accepted & begun, (old.slope - new.slope) / (new.growth - old.growth), 0)
+        state, growth = chosen(accepted | rejected, _predicted(curve, levelling), (new.state, new.growth))
         between, crossed = _equilibrium_between(equations, curve.invader, old, new, crossed)
         crossed &= accepted & begun
         count, change = (jnp.where(accepted | rejected, 0, x) for x in (count + 1, change))
@@ -119,9 +122,11 @@ def _equilibrium_between(
     return jnp.where(full, ceiling, between), crossed | jnp.any(full)
 
 
-def _predicted(curve: Curve) -> tuple[Vector, Number]:
-    node = curve.node
-    return node.state * jnp.exp(curve.step * node.tangent), node.growth + curve.step * node.slope
+def _predicted(curve: Curve, levelling: Number | float = 0.0) -> tuple[Vector, Number]:
+    """Toward a curve's end the growth levels off exponentially, at about this rate."""
+    node, step = curve.node, curve.step
+    along = jnp.where(levelling > 0.1, (1 - jnp.exp(-levelling * step)) / levelling, step)
+    return node.state * jnp.exp(step * node.tangent), node.growth + along * node.slope
 
 
 def _corrected(

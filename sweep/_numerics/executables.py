@@ -12,13 +12,15 @@ from contextlib import suppress
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 from jax.experimental import serialize_executable
 from jax.stages import Compiled
+from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
-from .._spec.cache import cache_file, keep, recalled
+from .._spec.cache import SUFFIXES, cache_file, keep, recalled
 
 _MOST_BYTES = 2**29
 
@@ -30,24 +32,24 @@ def file_for(key: Hashable, source: str, device: jax.Device) -> Path:
     return cache_file(f"{hashlib.sha256(text.encode()).hexdigest()[:32]}.kernel")
 
 
-def load(file: Path, device: jax.Device) -> Compiled | None:
-    with suppress(Exception):
-        program, inputs, outputs = _read(file)[1]
-        return serialize_executable.deserialize_and_load(
-            program, inputs, outputs, backend=device.client, execution_devices=[device]
-        )
-    return None
+class Saved(NamedTuple):
+    results: PyTree[jax.ShapeDtypeStruct]
+    serialised: tuple[bytes, PyTreeDef, PyTreeDef]
 
 
-def result_shapes(file: Path) -> PyTree[jax.ShapeDtypeStruct] | None:
+def read(file: Path) -> Saved | None:
     """Far quicker than loading."""
     with suppress(Exception):
-        return _read(file)[0]
+        return Saved(*pickle.loads(recalled(file) or b""))
     return None
 
 
-def _read(file: Path) -> tuple[PyTree[jax.ShapeDtypeStruct], tuple]:
-    return pickle.loads(recalled(file) or b"")
+def load(saved: Saved, device: jax.Device) -> Compiled | None:
+    with suppress(Exception):
+        return serialize_executable.deserialize_and_load(
+            *saved.serialised, backend=device.client, execution_devices=[device]
+        )
+    return None
 
 
 def save(file: Path, compiled: Compiled) -> None:
@@ -60,9 +62,8 @@ def save(file: Path, compiled: Compiled) -> None:
 
 def _drop_oldest(folder: Path) -> None:
     kept = 0
-    for status, file in sorted(
-        ((f.stat(), f) for f in folder.glob("*.kernel")), key=lambda s: -s[0].st_mtime
-    ):
+    files = [file for suffix in SUFFIXES for file in folder.glob(f"*{suffix}")]
+    for status, file in sorted(((f.stat(), f) for f in files), key=lambda s: -s[0].st_mtime):
         kept += status.st_size
         if kept > _MOST_BYTES:
             file.unlink(missing_ok=True)

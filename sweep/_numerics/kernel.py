@@ -4,6 +4,7 @@ import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar, cast
 
@@ -15,6 +16,7 @@ from jax.stages import Compiled, Lowered
 from jaxtyping import Array, Int, PyTree, Shaped
 
 from . import executables
+from .executables import Saved
 from .lanewise import compiling_for
 
 Result = TypeVar("Result")
@@ -69,17 +71,22 @@ class Program:
         self._name, self._digest, self._function = name, digest, function
         self._device = device or default_device()
         self._own: dict[Hashable, Compiled] = {}
+        self._latest: Compiled | None = None
 
     def __call__(self, *arguments: Arrays) -> Arrays:
         return jax.tree.map(np.asarray, self.launch(*arguments))
 
     def launch(self, *arguments: Arrays) -> Arrays:
         """The results stay on the device."""
-        shapes = tuple([(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(arguments)])
         with jax.enable_x64(True):
-            if shapes not in self._own:
-                self._own[shapes] = self._executable(self._key(arguments), arguments)
-            return self._own[shapes](*arguments)
+            if (latest := self._latest) is not None:
+                # Shapes seldom change, and JAX compares them far faster than Python could.
+                with suppress(TypeError):
+                    return latest(*arguments)
+            if (key := self._key(arguments)) not in self._own:
+                self._own[key] = self._executable(key, arguments)
+            self._latest = self._own[key]
+            return self._own[key](*arguments)
 
     def prepare(self, *arguments: Arrays, may_compile: bool = True) -> Arrays:
         """Start loading or compiling in another thread, and return the shapes of the results."""
@@ -87,9 +94,9 @@ class Program:
         with _locks.setdefault(shared, threading.Lock()):
             if self._digest is None or shared in _loaded or shared in _compiling:
                 raise NothingToPrepare
-            if (shapes := executables.result_shapes(self._file(key))) is not None:
-                _in_background(self._executable, key, arguments)
-                return shapes
+            if saved := executables.read(self._file(key)):
+                _in_background(self._executable, key, arguments, saved)
+                return saved.results
             if not may_compile:
                 raise NothingToPrepare
             lowered = self.lower(*arguments)
@@ -116,32 +123,35 @@ class Program:
             traced = jax.jit(lambda *inputs: self._function(*inputs), out_shardings=sharding).trace(*shapes)
             return traced.lower(lowering_platforms=(platform,)) if platform else traced.lower()
 
-    def _executable(self, key: Hashable, arguments: Arrays) -> Compiled:
+    def _executable(self, key: Hashable, arguments: Arrays, saved: Saved | None = None) -> Compiled:
         if self._digest is None:
             return self._compile(self.lower(*arguments))[0]
         shared = (key, self._device)
         with _locks.setdefault(shared, threading.Lock()):
-            executable = _loaded.get(shared) or self._load_or_compile(key, arguments)
+            executable = _loaded.get(shared) or self._load_or_compile(key, arguments, saved)
             _loaded[shared] = executable
         if len(_loaded) > _MOST_LOADED:
             _locks.pop(_loaded.popitem(last=False)[0], None)
         return executable
 
-    def _load_or_compile(self, key: Hashable, arguments: Arrays) -> Compiled:
+    def _load_or_compile(self, key: Hashable, arguments: Arrays, saved: Saved | None) -> Compiled:
         file, started = self._file(key), _compiling.pop((key, self._device), None)
-        if started or (executable := executables.load(file, self._device)) is None:
+        saved = None if started else saved or executables.read(file)
+        if saved is None or (executable := executables.load(saved, self._device)) is None:
             executable, text = started.result() if started else self._compile(self.lower(*arguments))
             # Callbacks and LAPACK calls point into this process.
             if "custom_call" not in text:
                 executables.save(file, executable)
         return executable
 
-    def _compile(self, lowered: Lowered, **overrides: int) -> tuple[Compiled, str]:
+    def _options(self, text: str) -> dict[str, Any]:
+        if self._device.platform != "cpu":
+            return {}
+        return _CPU_OPTIONS | (_OLDER_EMITTERS if text.count("\n") > _LONG_PROGRAM_LINES else {})
+
+    def _compile(self, lowered: Lowered) -> tuple[Compiled, str]:
         text = lowered.as_text()
-        emitters = _OLDER_EMITTERS if text.count("\n") > _LONG_PROGRAM_LINES else {}
-        options: dict[str, Any] = (
-            _CPU_OPTIONS | emitters | overrides if self._device.platform == "cpu" else {}
-        )
+        options = self._options(text)
         while True:
             try:
                 return lowered.compile(options or None), text

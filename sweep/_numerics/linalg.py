@@ -97,8 +97,7 @@ def _brought_up(
 def _inverted(matrix: Matrix, pivoting: bool) -> Factors:
     """Gauss-Jordan elimination in place. Rows stay where they are, and `order` holds each column's pivot."""
     size = len(matrix)
-    # Rows fill whole vector registers.
-    places, columns = np.arange(size, dtype=np.int32), np.arange(size + -size % 8, dtype=np.int32)
+    places = np.arange(size, dtype=np.int32)
 
     def eliminate(at: Array, carry: tuple[Matrix, Array, Array]) -> tuple[Matrix, Array, Array]:
         table, turns, flips = carry
@@ -106,16 +105,16 @@ def _inverted(matrix: Matrix, pivoting: bool) -> Factors:
         best = _place_of_largest(column, unused) if pivoting else at
         row = table[best]
         flips += jnp.sum(unused & (places < best), dtype=jnp.int32) + (row[at] < 0)
-        column, row = lax.optimization_barrier((column, jnp.where(columns == at, 1, row) / row[at]))
+        column, row = lax.optimization_barrier((column, jnp.where(places == at, 1, row) / row[at]))
         table = jnp.where(
-            (places == best)[:, None], row, jnp.where(columns == at, 0, table) - column[:, None] * row
+            (places == best)[:, None], row, jnp.where(places == at, 0, table) - column[:, None] * row
         )
         return table, jnp.where(places == best, at, turns), flips
 
-    first = jnp.pad(matrix, ((0, 0), (0, len(columns) - size))), jnp.full(size, size, jnp.int32), jnp.int32(0)
+    first = matrix, jnp.full(size, size, jnp.int32), jnp.int32(0)
     table, turns, flips = lax.fori_loop(np.int32(0), np.int32(size), eliminate, first)
     order = jnp.sum(jnp.where(turns == places[:, None], places, 0), axis=1) if pivoting else slice(None)
-    return Factors(lambda right: (table[:, :size] @ right[order])[order], (1 - 2 * (flips % 2)).astype(matrix.dtype))
+    return Factors(lambda right: (table @ right[order])[order], (1 - 2 * (flips % 2)).astype(matrix.dtype))
 
 
 def _place_of_largest(x: Vector, among: Bool[Array, " n"]) -> Int[Array, ""]:
@@ -145,8 +144,21 @@ def masked_product(mask: Bool[np.ndarray, "m n"], x: Vector) -> Float[Array, " m
         len(x) + several,
         np.where(distinct.any(axis=1), distinct.argmax(axis=1), len(x)),
     )
-    product = jnp.concatenate([x, jnp.zeros(1, x.dtype), *sums])[source[kind.ravel()]]
-    return unfused(product)
+    return unfused(_taken(jnp.concatenate([x, jnp.zeros(1, x.dtype), *sums]), source[kind.ravel()]))
+
+
+def _taken(x: Vector, at: Int[np.ndarray, " m"]) -> Float[Array, " m"]:
+    """`x[at]`, as a few slices and repeats if it can be. Under `jax.vmap` a gather brings two transposes."""
+    runs = [[at[0]]]
+    for place in at[1:]:
+        run = runs[-1]
+        if place - run[-1] in ((0, 1) if len(run) == 1 else (run[1] - run[0],)):
+            run.append(place)
+        else:
+            runs.append([place])
+    if len(runs) > 8:
+        return x[at]
+    return jnp.concatenate([jnp.broadcast_to(x[run[0] : run[-1] + 1], len(run)) for run in runs])
 
 
 def solve(matrix: Matrix, right: Float[Array, "n k"]) -> Float[Array, "n k"]:

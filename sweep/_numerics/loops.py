@@ -103,7 +103,10 @@ def indices_of(mask: Bool[Array, " jobs"]) -> tuple[Int[Array, " jobs"], Count]:
 
 
 def in_tiles(
-    mask: Bool[Array, " jobs"], width: int, compute: Callable[[Jobs], Carry], results: Carry | None = None,
+    mask: Bool[Array, " jobs"],
+    width: int,
+    compute: Callable[[Jobs], Carry],
+    results: Carry | None = None,
     place: Callable[[Jobs], Jobs] = lambda jobs: jobs,
 ) -> Carry:
     """A row for each marked job, a tile at a time, so that a slow job holds up only its tile.

@@ -40,6 +40,8 @@ class Step(NamedTuple):
     error: Vector
     # A quarter of the step, for a small change of the state. Only Rosenbrock methods have it to hand.
     quarter: Callable[[Vector], Vector] | None = None
+    # The rates at the new state, from an explicit method.
+    slope: Vector | None = None
 
 
 def rodas4(field: Field, t: Number, size: Number, state: Vector) -> Step:

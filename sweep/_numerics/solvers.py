@@ -82,11 +82,19 @@ class Explicit(_RungeKutta):
     def advance(
         self, terms: PyTree, t0: Number, dt: Number, y0: Vector, args: PyTree
     ) -> tuple[Vector, Vector]:
-        tableau, slopes = self.tableau, [linalg.unfused(terms.vf(t0, y0, args))]
+        return self.advance_from(terms, t0, dt, y0, args, terms.vf(t0, y0, args))[:2]
+
+    def advance_from(
+        self, terms: PyTree, t0: Number, dt: Number, y0: Vector, args: PyTree, slope: Vector
+    ) -> tuple[Vector, Vector, Vector]:
+        """Given the slope at the start, and with that at the end, which most methods have to hand."""
+        tableau, slopes = self.tableau, [linalg.unfused(slope)]
         for weights, share in zip(tableau.a_lower, tableau.c, strict=True):
             staged = y0 + dt * _blend(weights, slopes)
             slopes.append(linalg.unfused(terms.vf(t0 + float(share) * dt, staged, args)))
-        return y0 + dt * _blend(tableau.b_sol, slopes), dt * _blend(tableau.b_error, slopes)
+        y1 = y0 + dt * _blend(tableau.b_sol, slopes)
+        last = slopes[-1] if tableau.fsal else terms.vf(t0 + dt, y1, args)
+        return y1, dt * _blend(tableau.b_error, slopes), last
 
 
 class Implicit(_RungeKutta):

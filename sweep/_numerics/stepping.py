@@ -31,27 +31,40 @@ class Attempt(NamedTuple):
     # By how much to multiply the step's size.
     factor: Number
     quarter: Callable[[Vector], Vector] | None
+    slope: Vector | None
 
 
 def attempt(
-    method: str, field: Field, t: Number, size: Number, state: Vector, allowed: Callable[[Vector], Vector]
+    method: str,
+    field: Field,
+    t: Number,
+    size: Number,
+    state: Vector,
+    allowed: Callable[[Vector], Vector],
+    slope: Vector | None = None,
 ) -> Attempt:
-    """`allowed` gives each state's tolerance, from the larger of its sizes before and after."""
-    step, order = _step(method, field, t, size, state)
+    """`allowed` gives each state's tolerance, from the larger of its sizes before and after.
+
+    An explicit method that is given the rates at `state`, as `slope`, returns those at the step's end.
+    """
+    step, order = _step(method, field, t, size, state, slope)
     ratio = unfused(step.error / allowed(jnp.maximum(jnp.abs(state), jnp.abs(step.state))))
     squared = jnp.mean(ratio * ratio)
     squared = jnp.where((squared < 1e30) & jnp.all(jnp.isfinite(step.state)), squared + 1e-30, 1e30)
     # Single precision is plenty for choosing a step, and far cheaper, as are roots beside a power.
     root = squared.astype(jnp.float32)
     root = jnp.sqrt(jnp.sqrt(jnp.sqrt(root))) if order in (4, 5) else jnp.exp(jnp.log(root) * (0.5 / order))
-    return Attempt(step.state, squared <= 1, jnp.clip(0.9 / root, 0.2, 10).astype(size.dtype), step.quarter)
+    factor = jnp.clip(0.9 / root, 0.2, 10).astype(size.dtype)
+    return Attempt(step.state, squared <= 1, factor, step.quarter, step.slope)
 
 
 def first_size(relative_rates: Vector, rate_scale: Number, rtol: Number) -> Number:
     return 2 * jnp.sqrt(jnp.sqrt(rtol)) / jnp.maximum(jnp.max(jnp.abs(relative_rates)), 0.2 * rate_scale)
 
 
-def _step(method: str, field: Field, t: Number, size: Number, state: Vector) -> tuple[Step, int]:
+def _step(
+    method: str, field: Field, t: Number, size: Number, state: Vector, slope: Vector | None
+) -> tuple[Step, int]:
     if method == ROSENBROCK:
         return rodas4(field, t, size, state), 4
     # Imported only here, since it is slow to import and a cached run does without it.
@@ -61,4 +74,7 @@ def _step(method: str, field: Field, t: Number, size: Number, state: Vector) -> 
 
     solver = Implicit(method) if method in IMPLICIT else Explicit(method)
     term = diffrax.ODETerm(lambda t, y, _: field(cast(Number, t), y))
+    if isinstance(solver, Explicit) and slope is not None:
+        new, error, slope = solver.advance_from(term, t, size, state, None, slope)
+        return Step(new, error, slope=slope), solver.order(term)
     return Step(*solver.advance(term, t, size, state, None)), solver.order(term)

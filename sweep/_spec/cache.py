@@ -6,6 +6,8 @@ import tempfile
 from contextlib import suppress
 from pathlib import Path
 
+# Of the files that are ours to drop. The folder may hold others.
+SUFFIXES = (".kernel", ".claims", ".sobol")
 _DIGEST_BYTES = 32
 
 

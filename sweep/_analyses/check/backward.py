@@ -33,7 +33,7 @@ class Bifurcation:
         at_point = _Coefficients(engine.equations, self._contact, engine.smooth)
         identity = f"{engine.equations.digest}{self._contact}{engine.smooth}{Path(__file__).read_text()}"
         digest = hashlib.sha256(identity.encode()).hexdigest()
-        self._kernel = Kernel("backward", digest, jax.vmap(at_point, -1, -1), engine.device, 1024)
+        self._kernel = Kernel("backward", digest, jax.vmap(at_point, -1, -1), engine.device, 8192)
 
     def coefficients(self, values: np.ndarray, known: Equilibria | None = None) -> np.ndarray:
         """Rows a and b, at the contact rate that gives R0 = 1. NaN where there is none."""
