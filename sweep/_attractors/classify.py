@@ -40,17 +40,16 @@ def find_equilibria(points: Points, guesses: Guesses | None = None) -> Equilibri
 
 
 def prepare(points: Points, starts: Starts, how: Ahead) -> None:
-    """The programs that every block needs, side by side, and the others too if they are on disk."""
+    """The programs that every block needs, side by side."""
     ahead = points.some(slice(1), how)
     with suppress(NothingToPrepare):
         block = ahead.block(ahead.search(), starts)
-        known = ahead.first_pass(block)
-        pending = ahead.tally(block, known).pending
+        ahead.tally(block, ahead.first_pass(block))
         ahead.in_units(block.equilibria)
-        _prepare_careful_pass(points.some(slice(1), "load"), block, known, pending)
 
 
-def _prepare_careful_pass(ahead: Points, block: Block, known: Matched, pending: Followed) -> None:
+def _prepare_careful_pass(points: Points, block: Block, known: Matched, pending: Followed) -> None:
+    ahead = points.some(slice(1), "compile")
     with suppress(NothingToPrepare):
         ahead.matched(block, known, *ahead.careful_pass(block, known.cycles, pending))
 
@@ -112,7 +111,7 @@ def _followed(points: Points, block: Block, final_state: bool) -> tuple[Matched,
         # A known cycle captures a trajectory that is only near it, which will not do for a final state.
         cycles = as_input(np.zeros(known.cycles.shape)) if final_state else known.cycles
         if points.model.is_first_time(f"careful/{points.structure.key}"):
-            _prepare_careful_pass(points.some(slice(1), "compile"), block, known, result.pending)
+            _prepare_careful_pass(points, block, known, result.pending)
         found, followed = points.careful_pass(block, cycles, result.pending)
         known = points.matched(block, known, found, followed)
         if final_state:

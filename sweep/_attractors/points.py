@@ -1,7 +1,6 @@
 """A block of points on a device, and each program that it goes through."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -12,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 from .._equilibria.equilibrium_set import EquilibriumSet, equilibrium_sets
 from .._equilibria.reproduction import r0_at
 from .._equilibria.search import MOST_SLOTS, Options, slots_for
-from .._numerics.kernel import NothingToPrepare, as_input
+from .._numerics.kernel import as_input
 from .._numerics.lanewise import lanewise
 from .._numerics.linalg import SMALL, Flag, Number, Vector
 from .._numerics.loops import chosen
@@ -123,23 +122,19 @@ class Points:
         loose = slack > 1 and solver.rtol >= Solver.rtol
         tolerance = self._tolerance(rtol, _FIRST_STEPS if loose and method == ROSENBROCK else _LONG_STEPS)
 
-        def launch(
-            on: Points, precision: str, tolerance: Tolerance, *earlier: object
-        ) -> tuple[Matched, Left]:
+        def launch(precision: str, tolerance: Tolerance, *earlier: object) -> tuple[Matched, Left]:
             choices = method, precision, precision != solver.precision
             fixed = self.equations.coordinates, self.model.sizes, *choices
-            return on._launch(f"first/{choices}", _first, fixed, tolerance, block, *earlier)
+            return self._launch(f"first/{choices}", _first, fixed, tolerance, block, *earlier)
 
-        known, left = launch(self, "float32" if loose else solver.precision, tolerance)
+        known, left = launch("float32" if loose else solver.precision, tolerance)
         if self._ahead:
-            with suppress(NothingToPrepare):
-                launch(self.some(slice(1), "load"), solver.precision, tolerance, known, left.skipped)
             return known
         if np.asarray(left.any_skipped):
-            known, left = launch(self, solver.precision, tolerance, known, left.skipped)
+            known, left = launch(solver.precision, tolerance, known, left.skipped)
         if np.asarray(left.any_doubtful):
             full = self._tolerance(min(solver.rtol, Solver.rtol), _LONG_STEPS)
-            known, _ = launch(self, "float64", full, known, left.doubtful)
+            known, _ = launch("float64", full, known, left.doubtful)
         return known
 
     def tally(self, block: Block, known: Matched) -> Tally:
