@@ -49,7 +49,7 @@ def label_counts(arrays: Arrays) -> dict[str, int]:
     for name, codes in _TALLIED.items():
         if name in arrays:
             # Not bincount, which first copies the bytes into 64-bit integers.
-            labels, highest = arrays[name], arrays[name].max(initial=0)
-            found = {code: np.count_nonzero(labels == int(code)) for code in codes if 0 < code <= highest}
-            counts |= {f"{name}.{code.name}": int(count) for code, count in found.items() if count}
+            labels = arrays[name]
+            found = {code: np.count_nonzero(labels == code) for code in range(1, labels.max(initial=0) + 1)}
+            counts |= {f"{name}.{codes(code).name}": int(count) for code, count in found.items() if count}
     return counts

@@ -16,7 +16,6 @@ from .._batch.runner import run_job
 from .._spec.experiment import ExperimentLike, Plan, load_plan
 from .._spec.found import FROM_TRAJECTORIES
 from .._spec.labels import is_decided
-from .check.evidence import endemic_count
 from .check.on_grid import ClaimFlags, TracedClaims
 from .point_arrays import label_counts, output_results, point_results
 from .study_job import StudyJob
@@ -177,7 +176,7 @@ def _findings(classification: Classification) -> Arrays:
         "final_prevalence": classification.final_prevalence,
         "n_endemic": np.where(
             is_decided(classification.regime) & classification.equilibria.complete,
-            endemic_count(classification.equilibria),
+            classification.equilibria.n_endemic,
             np.nan,
         ),
         "n_attractors": classification.n_attractors,

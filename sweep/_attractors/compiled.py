@@ -119,10 +119,14 @@ class CompiledModel:
 
     def variants(self, values: Values) -> Iterator[tuple[Variant, Int[np.ndarray, " some"] | slice]]:
         """Each variant among these points, with its columns."""
-        pattern = (values == 0).view(np.int8) + 2 * (values == 1).view(np.int8)
+        zero, one = values == 0, values == 1
+        if not (zero.any() or one.any()):
+            yield self.generic, slice(None)
+            return
+        pattern = zero.view(np.int8) + 2 * one.view(np.int8)
         varying = np.flatnonzero((pattern != pattern[:, :1]).any(axis=1))
         if not len(varying):
-            yield self._variant(pattern[:, 0]) if values.shape[1] else self.generic, slice(None)
+            yield self._variant(pattern[:, 0]), slice(None)
             return
         _, first, kind = np.unique(pattern[varying], axis=1, return_index=True, return_inverse=True)
         variants = [self._variant(pattern[:, column]) for column in first]

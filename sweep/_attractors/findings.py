@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, fields, is_dataclass
 from enum import IntEnum
+from functools import cached_property
 from typing import TypeVar, cast
 
 import numpy as np
@@ -59,13 +60,13 @@ class Equilibria:
     # Whether the DFE was found and the search for the others ran to its end.
     complete: Bool[np.ndarray, " points"]
 
-    @property
+    @cached_property
     def n_endemic(self) -> Int[np.ndarray, " points"]:
-        return np.isfinite(self.prevalence[:, 1:]).sum(axis=1)
+        return count_in_rows(np.isfinite(self.prevalence)[:, 1:])
 
     @property
     def n_stable_endemic(self) -> Int[np.ndarray, " points"]:
-        return (self.stability[:, 1:] > 0).sum(axis=1)
+        return count_in_rows(self.stability[:, 1:] > 0)
 
     @property
     def dfe_stable(self) -> Bool[np.ndarray, " points"]:
@@ -92,6 +93,11 @@ class Classification:
     # Of each start's attractor, on request.
     period: Float[np.ndarray, "points starts"] | None = None
     lyapunov: Float[np.ndarray, "points starts"] | None = None
+
+
+def count_in_rows(flags: Bool[np.ndarray, "points slots"]) -> Int[np.ndarray, " points"]:
+    """NumPy's own sum is slow along so short an axis."""
+    return sum(flags.T, np.zeros(len(flags), np.int64))
 
 
 def joined(pieces: list[Finding], order: Int[np.ndarray, " points"] | None = None) -> Finding:

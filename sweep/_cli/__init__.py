@@ -6,6 +6,7 @@ Only `execute` imports the libraries, so that help is instant.
 
 import argparse
 import gc
+import os
 import sys
 from collections.abc import Sequence
 from contextlib import suppress
@@ -55,6 +56,8 @@ def command() -> int:
     when_imported("jax", lambda _: gc.freeze())
     when_imported("jax", _compute_in_the_calling_thread)
     _keep_freed_memory()
+    # After each small product, NumPy's idle threads would spin on the cores that the workers need.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
     status = main(owns_process=True)
     # Everything is written. Collecting JAX's objects one by one would take most of a second.
     gc.freeze()

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..._attractors.engine import Engine
-from ..._attractors.findings import Classification, Equilibria
+from ..._attractors.findings import Classification, Equilibria, count_in_rows
 from ..._spec.found import FROM_EQUILIBRIA, FROM_TRAJECTORIES, STATES
 from ..._spec.labels import Regime, is_decided
 from .backward import Bifurcation
@@ -15,29 +15,19 @@ from .backward import Bifurcation
 Fields = dict[str, np.ndarray]
 
 
-def _across_slots(flags: np.ndarray) -> np.ndarray:
-    """How many are set at each point. NumPy's own sum is slow along so short an axis."""
-    return sum(flags.T, np.zeros(len(flags), np.int16))
-
-
-def endemic_count(found: Equilibria) -> np.ndarray:
-    return _across_slots(np.isfinite(found.prevalence)[:, 1:])
-
-
 def equilibrium_fields(found: Equilibria, names: Collection[str] = FROM_EQUILIBRIA) -> Fields:
-    count, fields = endemic_count(found), {}
+    count, fields = found.n_endemic, {}
     if "dfe" in names:
         fields["dfe"] = found.state[:, 0].T
     if "endemic" in names:
         points, slots, states = found.state.shape
         highest = found.state.reshape(-1, states).take(slots * np.arange(points) + count, axis=0)
-        fields["endemic"] = np.where(count > 0, highest.T, np.nan)
+        fields["endemic"] = np.multiply(highest.T, np.where(count > 0, 1, np.nan), order="C")
     if "dfe_stable" in names:
         fields["dfe_stable"] = np.where(found.stability[:, 0] == 0, np.nan, found.dfe_stable)
     if "n_stable_endemic" in names:
-        unclear = _across_slots(((found.stability == 0) & np.isfinite(found.prevalence))[:, 1:])
-        stable = _across_slots((found.stability > 0)[:, 1:])
-        fields["n_stable_endemic"] = np.where(found.complete & (unclear == 0), stable, np.nan)
+        unclear = count_in_rows(((found.stability == 0) & np.isfinite(found.prevalence))[:, 1:])
+        fields["n_stable_endemic"] = np.where(found.complete & (unclear == 0), found.n_stable_endemic, np.nan)
     return fields | {"n_endemic": np.where(found.complete, count, np.nan)}
 
 
