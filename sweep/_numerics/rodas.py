@@ -52,7 +52,7 @@ def rodas4(field: Field, t: Number, size: Number, state: Vector) -> Step:
     # A poor pivot shows as error, and the smaller step that follows has a leading diagonal.
     solve = linalg.factorise(shift * np.eye(len(state), dtype=state.dtype) - jacobian, pivoting=False).solve
     if len(state) <= _MOST_INVERTED:
-        solve = partial(lax.dot, solve(np.eye(len(state), dtype=state.dtype)))
+        solve = partial(lax.dot, solve(jnp.eye(len(state), dtype=state.dtype)))
     stages, staged = [solve(slope + _DRIFTS[0] * drift)], state
     for at, weights in enumerate(_C, start=1):
         # Each stage waits for the last, so what is newest is added last.
