@@ -49,7 +49,7 @@ class Engine:
     ) -> None:
         self.equations, self.solver, self.device = equations, solver or Solver(), device or default_device()
         self._cancel, self.is_forced = cancel, equations.model.period is not None
-        self.model = CompiledModel(
+        self.model: CompiledModel = CompiledModel(
             equations, self.solver, self.device, cancel, 0, like.model if like else None
         )
         self._jacobians: dict[str, Kernel] = {}
