@@ -114,7 +114,8 @@ def tally(structure: Structure, block: Block, known: Matched) -> Tally:
     )
 
     unsettled = wanted & (ends.attractor == NOWHERE) & (ends.reason == Reason.none)
-    pending = unsettled | ((ends.doubt > 0) & (free + others > 1)[:, None])
+    divided = (free + others > 1) | jnp.any(_is_failure(ends.reason), axis=1)
+    pending = unsettled | ((ends.doubt > 0) & divided[:, None])
     # Later columns are probes, which are never on a face. The slowest of a point stands for its others.
     urgency = jnp.where(
         unsettled, 2**20 + np.arange(wanted.shape[1]), jnp.where(ends.doubt > 1, ends.doubt, 0)

@@ -184,9 +184,9 @@ def _is_at_rest(
     rests = jnp.all(jnp.where(gone, rates * point >= 0, still)) & (extent.time * setting.rate_scale > _LONG)
     if coordinates.structure.smooth and coordinates.structure.smooth_faces:
         return rests
-    # With no Jacobian the proportions of the vanished matter, so none may be gaining on a larger one.
+    # With no Jacobian the proportions of the vanished matter, so none may gain on another until far ahead.
     falling = gone & (point < 0) & (point > -1e7)
-    gaining = (point[:, None] < point) & (rates[:, None] - rates > _STILL * jnp.abs(rates))
+    gaining = (point[:, None] < point + _VANISHED) & (rates[:, None] - rates > _STILL * jnp.abs(rates))
     return rests & ~jnp.any(falling[:, None] & falling & gaining)
 
 

@@ -17,7 +17,7 @@ from jaxtyping import Array, Int, PyTree, Shaped
 
 from . import executables
 from .executables import Saved
-from .lanewise import compiling_for
+from .lanewise import HAS_OLDER_EMITTERS, compiling_for
 
 Result = TypeVar("Result")
 Arrays: TypeAlias = PyTree[Shaped[Array, "..."]]
@@ -33,8 +33,8 @@ _CPU_OPTIONS: dict[str, Any] = {
     # As fast on these plain loops as the default, and quicker to compile.
     "xla_backend_optimization_level": 1,
 }
-# Up to jax 0.10. Their code is slower, but the newer ones' time grows as the square of a kernel's length.
-_OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+# Their code is slower, but the newer ones' time grows as the square of a kernel's length.
+_OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False} if HAS_OLDER_EMITTERS else {}
 _LONG_PROGRAM_LINES = 7500
 _MOST_LOADED = 256
 _loaded: OrderedDict[Hashable, Compiled] = OrderedDict()

@@ -40,6 +40,8 @@ _CALLS = (
 _MOST_ELEMENTS = 2048
 # The time to compile a kernel grows faster than the number of its arrays, and of its operations.
 _MOST_RESULTS, _LONG_KERNEL, _PART = 72, 3500, 1500
+# XLA's older emitters compile a long kernel in good time. Without them it is cut into parts, which is slower.
+HAS_OLDER_EMITTERS = jax.__version_info__ < (0, 11)
 _ON_CPU = ContextVar("on_cpu", default=False)
 
 
@@ -287,8 +289,7 @@ def _needed_for(results: Sequence[Scalar]) -> tuple[list[Scalar], list[Scalar]]:
 def _first_parts(results: Sequence[Scalar]) -> Iterator[list[Scalar]]:
     """Cut a long kernel. For each part but the last, what it leaves to the later ones."""
     steps = _needed_for(results)[1]
-    # The parts run slower than the whole would, and jax 0.10 compiles the whole in good time.
-    count = -(-len(steps) // _PART) if len(steps) > _LONG_KERNEL and jax.__version_info__ >= (0, 11) else 1
+    count = -(-len(steps) // _PART) if len(steps) > _LONG_KERNEL and not HAS_OLDER_EMITTERS else 1
     for first, end in pairwise(len(steps) * k // count for k in range(count)):
         read = {*results, *(operand for x in steps[end:] for operand in x.operands)}
         yield [x for x in steps[first:end] if x in read]

@@ -71,6 +71,20 @@ def test_a_trough_far_below_the_smallest_float_is_not_extinction():
     assert outcomes(found.outcome) == {"endemic"}
 
 
+def test_vanished_states_are_not_at_rest_while_their_proportions_drift(monkeypatch):
+    # Light users fall a little more slowly than heavy ones. Some 200 e-folds down, too few are left to deter.
+    p = {"beta1": 27.17197, "beta2": 5.03215, "q": 8.83001, "mu": 3.14432, "alpha1": 0.009892, "eta": 2.17777}
+    p |= {"gamma1": 0.380494, "gamma2": 0.39655, "delta1": 0.004215, "delta2": 0.028885, "delta3": 1.3698}
+    monkeypatch.setattr("sweep._attractors.points._FIRST_STEPS", 1)
+    found = classified("light_heavy", **p, sigma1=0.041778, sigma2=1.49146)
+    # As the two vanish their ratio r obeys r' = alpha1 - r * gain(r), whose only zero lets light users grow.
+    r, light = np.geomspace(1e-5, 1e4, 9999), p["alpha1"] + p["gamma1"] + p["delta1"] + p["mu"]
+    growth = p["beta1"] * np.exp(-p["q"] * r) - light
+    drift = p["alpha1"] - r * (growth + p["gamma2"] + p["delta2"] + p["mu"])
+    assert (drift[growth < 0] < 0).all()
+    assert outcomes(found.outcome) == {"endemic"}
+
+
 def test_the_ghost_of_a_fold_is_no_attractor():
     # The discriminant is zero at beta1 = 0.25.
     p = {"beta3": 2.5, "p": 0.4, "mu": 0.05, "delta1": 0.05, "delta2": 0.05}

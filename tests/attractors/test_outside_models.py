@@ -266,6 +266,36 @@ def test_deep_troughs_in_a_state_that_is_not_infected():
     check(model, prevalence, ("beta",), rows)
 
 
+def test_starts_on_either_side_of_an_unstable_cycle_about_the_only_stable_equilibrium():
+    """Immune boosting (Lavine et al. 2011). The first pass begins loosely here, and must then think again."""
+
+    def rhs(t, y, p):
+        S, I, R, W = y
+        force = p.beta * I
+        return (
+            p.mu * (1 - S) - force * S + p.waning * W,
+            force * S - (p.gamma + p.mu) * I,
+            p.gamma * I - (p.waning + p.mu) * R + p.boost * force * W,
+            p.waning * (R - W) - (p.boost * force + p.mu) * W,
+        )
+
+    def last_swing(start):
+        def of_logs(t, u):
+            return np.array(rhs(t, np.exp(u), parameters(model))) / np.exp(u)
+
+        times = np.linspace(380, 400, 400)
+        return np.ptp(solve_ivp(of_logs, (0, 400), np.log(start), "LSODA", times, rtol=1e-8, atol=1e-8).y[1])
+
+    rates = {"beta": 260.0, "gamma": 17.0, "mu": 0.01, "waning": 0.2, "boost": 20.0}
+    model = sweep.Model(rhs, tuple("SIRW"), infected=("I",), parameters=rates)
+    starts = [[S, 1e-3, 0.959 - S, 0.04] for S in (0.0697, 0.0705)]
+    listed = [dict(zip("SIRW", start, strict=True)) for start in starts]
+    result = sweep.run(sweep.Experiment(model, starts={"values": listed})).squeeze()
+    assert last_swing(starts[0]) < 1 < 2 < last_swing(starts[1])
+    assert [Outcome(code).name for code in result.outcome.values] == ["endemic", "oscillating"]
+    assert Regime(result.regime.item()).name == "multi_endemic"
+
+
 def test_a_slow_spiral_between_two_cycles():
     """Recovery limited by hospital beds (Shan & Zhu 2014).
 

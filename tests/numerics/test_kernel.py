@@ -11,7 +11,7 @@ from examples import EXAMPLES
 
 from sweep._attractors import compiled
 from sweep._attractors.findings import Cancelled
-from sweep._numerics import kernel
+from sweep._numerics import executables, kernel
 from sweep._numerics.kernel import Kernel, Program
 from sweep._numerics.lanewise import compiling_for
 from sweep._numerics.sizes import gpu_sizes
@@ -48,6 +48,31 @@ def test_the_cache_serves_only_the_same_whole_program(traces, monkeypatch, tmp_p
     for file in tmp_path.iterdir():
         file.write_bytes(file.read_bytes()[:-100])
     assert (run(), run()) == (3, 3)
+
+
+def test_a_program_takes_one_shape_after_another(traces):
+    double = Program("test", "one", lambda x: traces.append(1) or 2 * x)
+    for x in (np.ones(3), np.ones(4), np.ones(3, np.float32), np.ones(3)):
+        np.testing.assert_array_equal(double(x), 2 * x, strict=True)
+    assert len(traces) == 3
+
+
+def test_a_full_cache_drops_its_own_oldest_files_and_no_others(traces, monkeypatch, tmp_path):
+    monkeypatch.setattr(executables, "_MOST_BYTES", 2**20)
+    for name in ("old.kernel", "old.sobol", "old.claims", "notes.txt"):
+        (tmp_path / name).write_bytes(bytes(2**20))
+    as_in_a_new_process(traces, monkeypatch)(np.eye(40))
+    assert sorted(file.suffix for file in tmp_path.iterdir()) == [".kernel", ".txt"]
+    assert not (tmp_path / "old.kernel").exists()
+
+
+def test_the_programs_loaded_ahead_are_those_that_a_run_uses(monkeypatch):
+    study = study_of("information")
+    study.engine().classify(values := values_of(study, beta=1.0), study.shares)
+    monkeypatch.setattr(kernel, "_loaded", OrderedDict())
+    study.load_ahead(kernel.default_device())
+    monkeypatch.setattr(executables, "read", lambda file: pytest.fail("A program was left to load."))
+    assert names(study.engine().classify(values, study.shares).regime) == ["endemic"]
 
 
 def test_an_option_that_xla_has_dropped_is_left_out(traces, monkeypatch):

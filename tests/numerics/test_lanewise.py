@@ -34,3 +34,13 @@ def test_it_gives_what_vmap_gives(name, platform):
         found, expected = (jax.jit(mapped(FUNCTIONS[name]))(lanes) for mapped in (lanewise, jax.vmap))
     for ours, theirs in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-14)
+
+
+def test_a_long_kernel_gives_the_same_in_parts(monkeypatch):
+    for name, value in {"_LONG_KERNEL": 10, "_PART": 7, "HAS_OLDER_EMITTERS": False}.items():
+        monkeypatch.setattr(f"sweep._numerics.lanewise.{name}", value)
+    lanes, function = np.random.default_rng(0).random((37, 4)), lambda x: jnp.sin(MATRIX @ x) * x.prod()
+    with jax.enable_x64(True), compiling_for("cpu"):
+        lowered = jax.jit(lanewise(function)).lower(lanes)
+        assert lowered.as_text().count("stablehlo.reduce") > 2
+        np.testing.assert_allclose(lowered.compile()(lanes), jax.vmap(function)(lanes), rtol=1e-14)

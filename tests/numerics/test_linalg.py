@@ -32,9 +32,12 @@ def test_solve_pivots(size):
     np.testing.assert_array_equal(signs, np.sign(np.linalg.det(matrices)))
 
 
-def test_a_masked_product_is_the_matrix_product():
+@pytest.mark.parametrize("pattern", ["scattered", "in groups"])
+def test_a_masked_product_is_the_matrix_product(pattern):
     random = np.random.default_rng(0)
-    mask, vectors = (random.random((5, 7)) < 0.3)[random.integers(0, 5, 9)], random.normal(size=(3, 7))
+    mask, vectors = (random.random((5, 7)) < 0.3)[random.integers(0, 5, 19)], random.normal(size=(3, 7))
+    if pattern == "in groups":
+        mask = np.vstack([np.ones((5, 7), bool), np.eye(7, dtype=bool)[3:], np.zeros((2, 7), bool)])
     mask[0], mask[1] = False, np.arange(7) == 2
     np.testing.assert_allclose(on_each(lambda x: linalg.masked_product(mask, x), vectors), vectors @ mask.T)
 

@@ -36,6 +36,13 @@ def test_order_of_convergence(method):
     assert observed > solver.order(TERM) - 0.7
 
 
+@pytest.mark.parametrize("method", ["Tsit5", "Bosh3", "Heun", "Midpoint"])
+def test_an_explicit_step_hands_on_the_slope_at_its_end(method):
+    start = jnp.ones(2)
+    end, _, slope = Explicit(method).advance_from(TERM, 0.0, 0.1, start, None, TERM.vf(0.0, start, None))
+    np.testing.assert_allclose(slope, [end[0] * np.cos(0.1), -(end[1] ** 2)], rtol=1e-12)
+
+
 def test_it_takes_the_same_steps_as_the_stock_solver():
     controller = diffrax.PIDController(rtol=1e-6, atol=1e-9)
     ours, stock = (
