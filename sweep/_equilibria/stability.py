@@ -95,7 +95,9 @@ def _has_jacobian(equations: Deflated, state: Vector, params: Params, jacobian: 
 def square_until_clear(jacobian: Matrix) -> tuple[Count, Count, Matrix, Matrix]:
     """The squarings, the sign of stability, a high power of the transform, and P with `J.T P + P J = -I`."""
     eye = np.eye(len(jacobian))
-    shift = 0.1 * np.pi * linalg.rate_scale(jacobian) + 1e-9
+    # Many rates add up to a scale far above each. Halving the shift then saves a squaring.
+    saved = 3 if len(jacobian) > linalg.SMALL else 0
+    shift = 0.1 * np.pi / 2**saved * linalg.rate_scale(jacobian) + 1e-9
     resolvent = linalg.factorise(jacobian - shift * eye).solve(jnp.asarray(eye))
 
     def square(carry: tuple[Count, Count, Matrix, Matrix]) -> tuple[Count, Count, Matrix, Matrix]:
@@ -108,7 +110,7 @@ def square_until_clear(jacobian: Matrix) -> tuple[Count, Count, Matrix, Matrix]:
     def is_unclear(carry: tuple[Count, Count, Matrix, Matrix]) -> Flag:
         return (carry[0] < _SQUARINGS) & (carry[1] == 0) & jnp.isfinite(carry[2][0, 0])
 
-    first = (jnp.int32(0), jnp.int32(0), 2 * shift * resolvent + eye, 2 * shift * resolvent.T @ resolvent)
+    first = (jnp.int32(saved), jnp.int32(0), 2 * shift * resolvent + eye, 2 * shift * resolvent.T @ resolvent)
     return lax.while_loop(is_unclear, square, first)
 
 

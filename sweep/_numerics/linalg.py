@@ -12,7 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float, Int
+
+from .lanewise import on_cpu
 
 Number = Float[Array, ""]
 Flag = Bool[Array, ""]
@@ -97,7 +100,8 @@ def _brought_up(
 def _inverted(matrix: Matrix, pivoting: bool) -> Factors:
     """Gauss-Jordan elimination in place. Rows stay where they are, and `order` holds each column's pivot."""
     size = len(matrix)
-    places = np.arange(size, dtype=np.int32)
+    # Rows are padded to fill whole vector registers.
+    places, columns = np.arange(size, dtype=np.int32), np.arange(size + -size % 8, dtype=np.int32)
 
     def eliminate(at: Array, carry: tuple[Matrix, Array, Array]) -> tuple[Matrix, Array, Array]:
         table, turns, flips = carry
@@ -105,16 +109,34 @@ def _inverted(matrix: Matrix, pivoting: bool) -> Factors:
         best = _place_of_largest(column, unused) if pivoting else at
         row = table[best]
         flips += jnp.sum(unused & (places < best), dtype=jnp.int32) + (row[at] < 0)
-        column, row = lax.optimization_barrier((column, jnp.where(places == at, 1, row) / row[at]))
+        column, row = lax.optimization_barrier((column, jnp.where(columns == at, 1, row) / row[at]))
         table = jnp.where(
-            (places == best)[:, None], row, jnp.where(places == at, 0, table) - column[:, None] * row
+            (places == best)[:, None], row, jnp.where(columns == at, 0, table) - column[:, None] * row
         )
         return table, jnp.where(places == best, at, turns), flips
 
-    first = matrix, jnp.full(size, size, jnp.int32), jnp.int32(0)
-    table, turns, flips = lax.fori_loop(np.int32(0), np.int32(size), eliminate, first)
+    def inverted(matrix: Matrix) -> tuple[Matrix, Array, Array]:
+        padded = jnp.pad(matrix, ((0, 0), (0, len(columns) - size)))
+        first = padded, jnp.full(size, size, jnp.int32), jnp.int32(0)
+        table, turns, flips = lax.fori_loop(np.int32(0), np.int32(size), eliminate, first)
+        return table[:, :size], turns, flips
+
+    table, turns, flips = (_in_turn(inverted) if on_cpu() else inverted)(matrix)
     order = jnp.sum(jnp.where(turns == places[:, None], places, 0), axis=1) if pivoting else slice(None)
     return Factors(lambda right: (table @ right[order])[order], (1 - 2 * (flips % 2)).astype(matrix.dtype))
+
+
+def _in_turn(function: Callable[[Matrix], tuple[Array, ...]]) -> Callable[[Matrix], tuple[Array, ...]]:
+    """Under `jax.vmap` it takes one matrix at a time, which then stays in a CPU's nearest cache."""
+    mapped = custom_vmap(function)
+
+    @mapped.def_vmap
+    def rule(_: int, batched: list[bool], matrices: Array) -> tuple[tuple[Array, ...], tuple[bool, ...]]:
+        # Nothing is batched where only its derivatives are.
+        results = lax.map(function, matrices) if batched[0] else function(matrices)
+        return results, (batched[0],) * len(results)
+
+    return mapped
 
 
 def _place_of_largest(x: Vector, among: Bool[Array, " n"]) -> Int[Array, ""]:

@@ -37,7 +37,7 @@ def sizes_for(device: jax.Device, states: int, halvings: int = 0) -> Sizes:
         points = max(_power_of_two(2**19 / states**2, 8, 8192) >> halvings, 1)
         lanes = 256 if states <= SMALL else _power_of_two(2**12 / states, 4, 128)
         # XLA runs a loop in one thread only while its arrays are as small as a tile's.
-        return Sizes(points, min(64 if states <= SMALL else 8, points), lanes, 6)
+        return Sizes(points, min(64 if states <= SMALL else 8, points), lanes, 6 if states <= SMALL else 12)
     memory = device.memory_stats() or {}
     free = memory.get("bytes_limit", 2**33) - memory.get("bytes_in_use", 0)
     return gpu_sizes(free, states, halvings)

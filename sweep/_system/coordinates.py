@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._numerics.linalg import Number, Vector
+from .._numerics.linalg import Number, Vector, unfused
 from .field import Params, VectorField, picked, placed
 from .structure import Structure
 from .system import completed
@@ -78,7 +78,7 @@ class Coordinates:
         return jnp.where(self.capped, ceiling * odds / (1 + odds), jnp.where(self.logged, odds, point))
 
     def _on_logged(self, function: Callable[[Point], Point], x: Point) -> Point:
-        return placed(function(picked(x, self._rows)), self._rows, self.size)
+        return placed(unfused(function(unfused(picked(x, self._rows)))), self._rows, self.size)
 
     def whole(self, x: Point) -> Vector:
         simplices = self.field.equations.simplices

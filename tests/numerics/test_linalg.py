@@ -1,6 +1,7 @@
 """The lane-wise linear algebra against NumPy's."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -30,6 +31,18 @@ def test_solve_pivots(size):
     solutions, signs = on_each(solved, matrices, right)
     np.testing.assert_allclose(solutions, np.linalg.solve(matrices, right), atol=1e-8)
     np.testing.assert_array_equal(signs, np.sign(np.linalg.det(matrices)))
+
+
+def test_a_large_solve_has_derivatives_on_a_cpu():
+    matrices = np.random.default_rng(0).normal(size=(3, 14, 14))
+
+    def solved(shifts, matrix):
+        return linalg.factorise(matrix + jnp.diag(shifts)).solve(jnp.ones(14))
+
+    with jax.enable_x64(True), compiling_for("cpu"):
+        found = jax.jit(jax.vmap(jax.jacfwd(solved)))(np.zeros((3, 14)), matrices)
+    inverses = np.linalg.inv(matrices)
+    np.testing.assert_allclose(found, -inverses * inverses.sum(axis=2)[:, None], rtol=1e-8)
 
 
 @pytest.mark.parametrize("pattern", ["scattered", "in groups"])
