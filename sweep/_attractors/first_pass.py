@@ -19,10 +19,11 @@ from .._system.coordinates import Coordinates, Point
 from .._system.structure import Structure
 from .block import NOWHERE, Block, Ends, Setting, captured_by, first_points, settings_of
 
-# Past so many steps, or a growth of errors by the fourth power of this, the pass may have gone astray.
-_MANY_STEPS, _MUCH_GROWTH = 72, 2.5
-# With one attractor, an early error is only another start. So the first steps are this much looser.
-_ROUGH_STEPS, _ROUGH_SLACK, _ROUGHEST, _STEPS_SAVED = 18, 10, 1e-2, 12
+# Above the first tolerance the pass may go astray: past so many steps, or with errors grown by the last ** 4.
+_TRUSTED, _MANY_STEPS, _MUCH_GROWTH = 1e-5, 72, 2.5
+# With one attractor, an early error is only another start. So the first steps are looser still.
+_ROUGH_STEPS, _ROUGH_SLACK, _ROUGHEST = 18, 10, 1e-2
+_STEPS_SAVED = 12
 # Past so many steps, an explicit method's tolerance tightens.
 _PATIENCE = 48
 # A step this long, in the model's own time, means rest at an equilibrium that captures nothing.
@@ -67,7 +68,7 @@ def first_pass(
     table, starts = table.astype(precision), jax.vmap(coordinates.of)(block.starts.state)
     # Where nothing captures, there is nothing to gain.
     wanted = wanted & (settings.slots[:, :1] >= 0)
-    columns = wanted.shape[1]
+    columns, is_loose = wanted.shape[1], tolerance.rtol > _TRUSTED
 
     def start(jobs: Jobs) -> _Lane:
         points = first_points(starts, block, jobs).astype(precision)
@@ -75,15 +76,8 @@ def first_pass(
 
     def one_round(row: Float[Array, " columns"], lane: _Lane) -> tuple[_Lane, Flag, Count]:
         setting = unpacked(row)
-        rtol = tolerance.rtol.astype(precision)
-        rough = (setting.plain > 0) & (rtol < _ROUGHEST)
-        if method == ROSENBROCK:
-            looser = jnp.minimum(_ROUGH_SLACK * rtol, _ROUGHEST)
-            rtol = jnp.where(rough & (lane.steps < _ROUGH_STEPS), looser, rtol)
-        else:
-            # At the limit of its stability it wobbles by its tolerance, and could miss a small region.
-            tighter = rtol * (_PATIENCE / jnp.maximum(lane.steps, _PATIENCE).astype(precision)) ** 3
-            rtol = jnp.maximum(tighter, jnp.minimum(rtol, Solver.rtol))
+        rough = (setting.plain > 0) & is_loose & (method == ROSENBROCK)
+        rtol = _tolerance_after(lane.steps, method, rough, tolerance.rtol.astype(precision))
         rates = coordinates.rates(0.0, lane.point, setting.params)
         first = first_size(
             rates / coordinates.unit(jnp.abs(lane.point), setting.least), setting.rate_scale, rtol
@@ -94,9 +88,9 @@ def first_pass(
         lane = _Lane(*repeated(sizes.steps, step, course, sizes.unroll)[0], lane.steps + sizes.steps)
         slot = captured_by(coordinates, setting, lane.point)
         done = (slot >= 0) | (lane.steps >= tolerance.steps) | (lane.size * setting.rate_scale > _AT_REST)
-        # An explicit method has no measure of how errors grow, but neither does it damp an oscillation.
         slow = lane.steps + jnp.where(rough, _STEPS_SAVED, 0) > _MANY_STEPS
         doubt = jnp.where(lane.sensitive | rough, 1, 0) + jnp.where(slow, lane.steps, 0)
+        # An explicit method has no measure of how errors grow, but neither does it damp an oscillation.
         doubt = doubt if method == ROSENBROCK else jnp.ones_like(doubt)
         # In one number, which takes one write.
         return lane, done, (256 * doubt + slot + 1).astype(jnp.int32)
@@ -110,8 +104,17 @@ def first_pass(
     width = sizes.lanes if precision == "float32" else min(2 * sizes.careful_lanes, sizes.lanes)
     codes = solve_loop(wanted.ravel(), width, start, advance, jnp.zeros(wanted.size, jnp.int32))
     doubt, slot = jnp.divmod(codes.reshape(wanted.shape), 256)
-    doubt = jnp.where((slot > 0) & (tolerance.rtol > 1e-5), doubt, 0)
+    doubt = jnp.where((slot > 0) & is_loose, doubt, 0)
     return Ends((slot + NOWHERE).astype(jnp.int8), jnp.zeros(wanted.shape, jnp.uint8), doubt)
+
+
+def _tolerance_after(steps: Count, method: str, rough: Flag, rtol: Number) -> Number:
+    if method == ROSENBROCK:
+        looser = jnp.maximum(jnp.minimum(_ROUGH_SLACK * rtol, _ROUGHEST), rtol)
+        return jnp.where(rough & (steps < _ROUGH_STEPS), looser, rtol)
+    # At the limit of its stability it wobbles by its tolerance, and could miss a small region.
+    tighter = rtol * (_PATIENCE / jnp.maximum(steps, _PATIENCE).astype(rtol.dtype)) ** 3
+    return jnp.maximum(tighter, jnp.minimum(rtol, Solver.rtol))
 
 
 def _step(
