@@ -16,6 +16,7 @@ from .._batch.runner import run_job
 from .._spec.experiment import ExperimentLike, Plan, load_plan
 from .._spec.found import FROM_TRAJECTORIES
 from .._spec.labels import is_decided
+from .._spec.space import point_count
 from .check.on_grid import ClaimFlags, TracedClaims
 from .point_arrays import label_counts, output_results, point_results
 from .study_job import StudyJob
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
 
 _FLAGS = ("claim_applies", "claim_violated")
 _OF_CLAIMS = ("claim", *_FLAGS)
+_FEW_POINTS = 2048
 
 
 def run(
@@ -84,7 +86,8 @@ class RegimeJob(StudyJob):
         self._claims_digest = ""
 
     def load_ahead(self, device: "Device") -> None:
-        if "regime" in self.layout.variables:
+        # A small map seldom needs them all.
+        if "regime" in self.layout.variables and point_count(self.space) > _FEW_POINTS:
             self.study.load_ahead(device)
 
     def prepare(self, device: "Device", cancel: Event) -> Compute:

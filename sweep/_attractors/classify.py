@@ -40,16 +40,18 @@ def find_equilibria(points: Points, guesses: Guesses | None = None) -> Equilibri
 
 
 def prepare(points: Points, starts: Starts, how: Ahead) -> None:
-    """The programs that every block needs, side by side."""
+    """The programs that every block needs, side by side. Loading is quick, and takes in the rarer ones."""
     ahead = points.some(slice(1), how)
     with suppress(NothingToPrepare):
         block = ahead.block(ahead.search(), starts)
-        ahead.tally(block, ahead.first_pass(block))
+        known = ahead.first_pass(block)
+        pending = ahead.tally(block, known).pending
         ahead.in_units(block.equilibria)
+        if how == "load":
+            _prepare_careful_pass(ahead, block, known, pending)
 
 
-def _prepare_careful_pass(points: Points, block: Block, known: Matched, pending: Followed) -> None:
-    ahead = points.some(slice(1), "compile")
+def _prepare_careful_pass(ahead: Points, block: Block, known: Matched, pending: Followed) -> None:
     with suppress(NothingToPrepare):
         ahead.matched(block, known, *ahead.careful_pass(block, known.cycles, pending))
 
@@ -111,7 +113,7 @@ def _followed(points: Points, block: Block, final_state: bool) -> tuple[Matched,
         # A known cycle captures a trajectory that is only near it, which will not do for a final state.
         cycles = as_input(np.zeros(known.cycles.shape)) if final_state else known.cycles
         if points.model.is_first_time(f"careful/{points.structure.key}"):
-            _prepare_careful_pass(points, block, known, result.pending)
+            _prepare_careful_pass(points.some(slice(1), "compile"), block, known, result.pending)
         found, followed = points.careful_pass(block, cycles, result.pending)
         known = points.matched(block, known, found, followed)
         if final_state:

@@ -1,6 +1,7 @@
 """A block of points on a device, and each program that it goes through."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -11,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from .._equilibria.equilibrium_set import EquilibriumSet, equilibrium_sets
 from .._equilibria.reproduction import r0_at
 from .._equilibria.search import MOST_SLOTS, Options, slots_for
-from .._numerics.kernel import as_input
+from .._numerics.kernel import NothingToPrepare, as_input
 from .._numerics.lanewise import lanewise
 from .._numerics.linalg import SMALL, Flag, Number, Vector
 from .._numerics.loops import chosen
@@ -128,6 +129,9 @@ class Points:
             return self._launch(f"first/{choices}", _first, fixed, tolerance, block, *earlier)
 
         known, left = launch("float32" if loose else solver.precision, tolerance)
+        if self._ahead == "load":
+            with suppress(NothingToPrepare):
+                launch(solver.precision, tolerance, known, left.skipped)
         if self._ahead:
             return known
         if np.asarray(left.any_skipped):

@@ -21,6 +21,8 @@ POLL_SECONDS = 0.1
 _GRACE_SECONDS = 1.0
 # Small chunks go faster together, since their slowest trajectories share lanes. A kill loses about this much.
 _SECONDS_AT_ONCE = 5.0
+# How far apart the workers may finish.
+_SECONDS_APART = 0.3
 # A few quick chunks say little of the rest, so a batch grows by steps.
 _GROWTH = 4
 
@@ -76,11 +78,12 @@ class Crew:
                 results = compute_chunks(
                     sink.job, compute, sink.chunks, indices, pairs, self._cancel, sink.inputs
                 )
-                affordable = int(len(indices) * _SECONDS_AT_ONCE / (time.perf_counter() - began))
-                wanted = min(fitting, affordable, _GROWTH * len(indices))
+                rate = len(indices) / (time.perf_counter() - began)
+                wanted = min(fitting, int(rate * _SECONDS_AT_ONCE), _GROWTH * len(indices))
                 if len(self._devices) > 1:
                     # Fewer towards the end, so that the workers finish together.
-                    wanted = min(wanted, len(self._waiting) // (2 * len(self._devices)))
+                    share = len(self._waiting) // (2 * len(self._devices))
+                    wanted = min(wanted, max(share, int(rate * _SECONDS_APART)))
                 # One write in flight per worker, so a slow disk cannot fill the memory.
                 if writing is not None:
                     writing.result()
