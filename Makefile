@@ -9,7 +9,7 @@ demo: $(VENV)/.installed
 	$(BIN)/sweep run demo -o demo.zarr
 	$(BIN)/sweep plot demo.zarr -o map.png
 
-# TESTS="tests/spec tests/cli" runs only those. Neighbouring tests share kernels, so they share a worker.
+# TESTS="tests/model tests/cli" runs only those. Neighbouring tests share kernels, so they share a worker.
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest -n 2 --dist worksteal --durations 10 $(TESTS)
 

@@ -5,16 +5,16 @@ from ._analyses.run import run as run
 from ._analyses.sensitivity.api import sensitivity as sensitivity
 from ._analyses.simulate import simulate as simulate
 from ._analyses.verify.api import verify as verify
-from ._spec.claim import Claim as Claim
-from ._spec.claim import for_all_states as for_all_states
-from ._spec.domain import Box as Box
-from ._spec.domain import Simplex as Simplex
-from ._spec.errors import InputError as InputError
-from ._spec.experiment import Experiment as Experiment
-from ._spec.loading import load_model as load_model
-from ._spec.loading import load_sbml as load_sbml
-from ._spec.model import Model as Model
-from ._spec.parameter import Parameter as Parameter
-from ._spec.record import Record as Record
+from ._errors import InputError as InputError
+from ._model.claim import Claim as Claim
+from ._model.claim import for_all_states as for_all_states
+from ._model.domain import Box as Box
+from ._model.domain import Simplex as Simplex
+from ._model.model import Model as Model
+from ._model.parameter import Parameter as Parameter
+from ._model.record import Record as Record
+from ._readers.experiment import Experiment as Experiment
+from ._readers.loading import load_model as load_model
+from ._readers.loading import load_sbml as load_sbml
 
 __version__: str

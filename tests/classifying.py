@@ -4,8 +4,8 @@ import numpy as np
 
 import sweep
 from sweep._analyses.study import Study
-from sweep._spec.experiment import load_plan
-from sweep._spec.labels import Outcome, Regime
+from sweep._model.labels import Outcome, Regime
+from sweep._readers.experiment import load_plan
 
 
 def study_of(model, starts=16, solver=None):

@@ -22,10 +22,10 @@ def pytest_configure(config):
 
 # Each test here brings a model of its own for a few points, so compiling is nearly all of its time.
 SMALL_RUNS = (
-    "attractors/test_awkward",
-    "attractors/test_generated",
-    "attractors/test_outside",
-    "attractors/test_user",
+    "regimes/test_awkward",
+    "regimes/test_generated",
+    "regimes/test_outside",
+    "regimes/test_user",
     "system/",
 )
 
@@ -35,9 +35,9 @@ def unoptimised_small_runs(request, monkeypatch):
     """The built-in models keep the product's options, since other tests share their kernels."""
     if not request.node.nodeid.removeprefix("tests/").startswith(SMALL_RUNS):
         return
-    from sweep._attractors.compiled import CompiledModel
-    from sweep._numerics.kernel import _OLDER_EMITTERS, Program
-    from sweep._spec.loading import builtin_names
+    from sweep._backend.kernel import _OLDER_EMITTERS, Program
+    from sweep._orbits.compiled import CompiledModel
+    from sweep._readers.loading import builtin_names
 
     own, create, usual = set(), CompiledModel.__init__, Program._options
 

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import xarray as xr
 
-from sweep._spec.labels import Regime, flag_attributes
+from sweep._model.labels import Regime, flag_attributes
 
 
 def fill(dataset, experiment):

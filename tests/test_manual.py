@@ -14,13 +14,13 @@ from closed_forms import FORMS
 from pictures import assert_map_shows, heatmap, saved_figures
 
 import sweep
-from sweep._attractors.findings import REMEDIES
 from sweep._cli import main
-from sweep._spec.equations import Equations
-from sweep._spec.experiment import load_plan
-from sweep._spec.limits import LIMITS
-from sweep._spec.model import with_defaults
-from sweep._spec.solver import EXPLICIT, IMPLICIT, ROSENBROCK
+from sweep._model.equations import Equations
+from sweep._model.limits import LIMITS
+from sweep._model.model import with_defaults
+from sweep._model.solver import EXPLICIT, IMPLICIT, ROSENBROCK
+from sweep._orbits.findings import REMEDIES
+from sweep._readers.experiment import load_plan
 
 DOCS = Path(__file__).parents[1] / "docs"
 

@@ -5,7 +5,7 @@ import json
 import xarray as xr
 
 import sweep
-from sweep._spec.experiment import load_plan
+from sweep._readers.experiment import load_plan
 
 
 def span(low, high, scale="linear", points=16, **more):

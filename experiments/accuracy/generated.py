@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import Any
 
 import sweep
-from sweep._spec.labels import Regime
+from sweep._model.labels import Regime
 
 sys.path.insert(0, str(Path(__file__).parents[2] / "tests"))
 generate, brute_force = import_module("random_models").generate, import_module("brute_force").brute_force

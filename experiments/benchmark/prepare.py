@@ -12,8 +12,8 @@ from jax.extend.core import Literal, Var
 from problem import Problem
 from reference import reference
 
-from sweep._spec.equations import Equations, Parts
-from sweep._spec.experiment import load_plan
+from sweep._model.equations import Equations, Parts
+from sweep._readers.experiment import load_plan
 
 RUN_OF_POINTS, RUNS = 16, 4096
 OPERATIONS = {

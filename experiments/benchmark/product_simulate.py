@@ -8,7 +8,7 @@ import xarray as xr
 
 import sweep
 from sweep._analyses.study import Study
-from sweep._spec.experiment import load_plan
+from sweep._readers.experiment import load_plan
 
 
 def simulate_plane(folder: Path, horizon: float) -> None:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from sweep._analyses.check.checker import Checker
 from sweep._analyses.check.report import Verdict, listing, percent
-from sweep._spec.loading import load_model
+from sweep._readers.loading import load_model
 
 PAGE = Path(__file__).parents[2] / "results" / "claims.md"
 MODELS = (

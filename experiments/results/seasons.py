@@ -6,7 +6,7 @@ import numpy as np
 from pages import Build, new_figure, share_legend
 
 import sweep
-from sweep._spec.loading import bundled_experiments
+from sweep._readers.loading import bundled_experiments
 
 TEXT = """\
 ## Seasons

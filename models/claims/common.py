@@ -10,10 +10,10 @@ from jaxtyping import Array, Float
 
 import sweep
 from sweep import Record
+from sweep._model.claim import Predicate
+from sweep._model.found import Found
+from sweep._model.types import Count, RatesByName, Scalar, Truth
 from sweep._numerics import linalg
-from sweep._spec.claim import Predicate
-from sweep._spec.found import Found
-from sweep._spec.types import Count, RatesByName, Scalar, Truth
 
 ours = partial(sweep.Claim, source="this project")
 

@@ -1,7 +1,7 @@
 """Memarbashi and Sorouri (2020), section 2."""
 
 from sweep import Claim, Record
-from sweep._spec.types import Scalar
+from sweep._model.types import Scalar
 
 from . import common
 

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from sweep import Claim, Record, compound_matrix, for_all_states
-from sweep._spec.found import Found
-from sweep._spec.types import Count, RatesByName, Scalar, Truth
+from sweep._model.found import Found
+from sweep._model.types import Count, RatesByName, Scalar, Truth
 
 from . import common
 from .common import endemic_count, ours

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 
 from sweep import Claim, Record
-from sweep._spec.found import Found
-from sweep._spec.types import Truth
+from sweep._model.found import Found
+from sweep._model.types import Truth
 
 from .common import dfe_stable, ours
 

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from sweep import Claim, Record, compound_matrix
-from sweep._spec.found import Found
-from sweep._spec.types import RatesByName, Scalar, Truth
+from sweep._model.found import Found
+from sweep._model.types import RatesByName, Scalar, Truth
 
 from . import common
 from .common import agree, endemic_count, ours

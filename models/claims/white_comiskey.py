@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 
 from sweep import Claim, Record
-from sweep._spec.types import Scalar
+from sweep._model.types import Scalar
 
 from .common import agree, dfe_stable, has_stable_endemic, ours
 

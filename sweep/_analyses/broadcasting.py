@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from .._spec.errors import InputError, as_table, require_known, with_declared_keys
-from .._spec.model import Model, scalar_names, with_defaults
-from .._spec.parameter import as_array, require_allowed
+from .._errors import InputError, as_table, require_known, with_declared_keys
+from .._model.model import Model, scalar_names, with_defaults
+from .._model.parameter import as_array, require_allowed
 
 
 class Batch:

@@ -6,7 +6,7 @@ from zarr.core.buffer import Buffer, BufferPrototype
 from zarr.storage import LocalStore
 
 from .._batch.metadata import ROOT, read_json
-from .._spec.errors import InputError
+from .._errors import InputError
 
 
 class CheckedStore(LocalStore):

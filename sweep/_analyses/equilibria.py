@@ -8,16 +8,16 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from .._attractors.compiled import Values
-from .._attractors.engine import Engine
-from .._attractors.validity import require_mappable
-from .._spec.equations import Equations
-from .._spec.errors import InputError
-from .._spec.experiment import Experiment, ExperimentLike, load_plan
-from .._spec.limits import require_within
-from .._spec.loading import bundled_experiments, load_model
-from .._spec.model import Model, has_r0, require_infected
-from .._spec.space import Grid, point_count
+from .._errors import InputError
+from .._model.equations import Equations
+from .._model.limits import require_within
+from .._model.model import Model, has_r0, require_infected
+from .._model.space import Grid, point_count
+from .._orbits.compiled import Values
+from .._readers.experiment import Experiment, ExperimentLike, load_plan
+from .._readers.loading import bundled_experiments, load_model
+from .._regimes.engine import Engine
+from .._regimes.validity import require_mappable
 from .broadcasting import Batch, parameter_rows, split_parameters
 from .study import Study
 

@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .. import __version__
+from .._backend.kernel import Kernel
 from .._batch.devices import host_device
 from .._batch.header import changed_functions
 from .._batch.job import Fingerprint
-from .._numerics.kernel import Kernel
-from .._spec.equations import Equations
+from .._model.equations import Equations
 
 _POINTS = 8
 _GOLDEN = (5**0.5 - 1) / 2

@@ -10,13 +10,13 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Float
 
-from .._spec.equations import Equations
-from .._spec.errors import InputError
-from .._spec.loading import builtin_names, load_model
-from .._spec.model import Model, with_defaults
-from .._spec.outputs import as_outputs
-from .._spec.solver import as_solver
-from .._spec.starts import Starts
+from .._errors import InputError
+from .._model.equations import Equations
+from .._model.model import Model, with_defaults
+from .._model.outputs import as_outputs
+from .._model.solver import as_solver
+from .._model.starts import Starts
+from .._readers.loading import builtin_names, load_model
 from .stored import axes_of, recorded, require_points, varied_names
 
 ModelLike = Model | str | os.PathLike[str] | None

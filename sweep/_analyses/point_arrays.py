@@ -5,11 +5,11 @@ from enum import IntEnum
 import numpy as np
 from jaxtyping import Float
 
-from .._attractors.engine import Engine
-from .._attractors.findings import Classification, Reason
 from .._batch.job import Arrays
-from .._spec.labels import Outcome, Regime
-from .._spec.outputs import Outputs
+from .._model.labels import Outcome, Regime
+from .._model.outputs import Outputs
+from .._orbits.findings import Classification, Reason
+from .._regimes.engine import Engine
 from .study import Study
 
 _TALLIED: dict[str, type[IntEnum]] = {

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
-from .._attractors.engine import Engine
-from .._spec.errors import InputError
-from .._spec.model import as_rows
+from .._errors import InputError
+from .._model.model import as_rows
+from .._regimes.engine import Engine
 from .fingerprint import changed_since
 from .origin import ModelLike as ModelLike
 from .origin import Origin

@@ -7,16 +7,17 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._attractors.compiled import Values
-from .._attractors.engine import Engine
-from .._attractors.findings import Classification
 from .._batch.job import KEPT, Arrays, Compute, Constant, Variable
 from .._batch.progress import say
 from .._batch.runner import run_job
-from .._spec.experiment import ExperimentLike, Plan, load_plan
-from .._spec.found import FROM_TRAJECTORIES
-from .._spec.labels import is_decided
-from .._spec.space import point_count
+from .._model.found import FROM_TRAJECTORIES
+from .._model.labels import is_decided
+from .._model.plan import Plan
+from .._model.space import point_count
+from .._orbits.compiled import Values
+from .._orbits.findings import Classification
+from .._readers.experiment import ExperimentLike, load_plan
+from .._regimes.engine import Engine
 from .check.on_grid import ClaimFlags, TracedClaims
 from .point_arrays import label_counts, output_results, point_results
 from .study_job import StudyJob

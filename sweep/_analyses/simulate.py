@@ -11,18 +11,18 @@ import xarray as xr
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from .._attractors.engine import Engine
-from .._attractors.undeclared_jumps import warn_of_undeclared_jumps
 from .._batch.devices import granted_cores
 from .._batch.room import require_memory
-from .._spec.equations import Equations
-from .._spec.errors import InputError, as_table
-from .._spec.limits import require_within
-from .._spec.loading import load_model
-from .._spec.model import Model
-from .._spec.parameter import as_array
-from .._spec.solver import as_solver
-from .._spec.starts import as_state_value, require_states
+from .._errors import InputError, as_table
+from .._model.equations import Equations
+from .._model.limits import require_within
+from .._model.model import Model
+from .._model.parameter import as_array
+from .._model.solver import as_solver
+from .._model.starts import as_state_value, require_states
+from .._orbits.undeclared_jumps import warn_of_undeclared_jumps
+from .._readers.loading import load_model
+from .._regimes.engine import Engine
 from .broadcasting import Batch, parameter_rows, split_parameters
 
 _BLOCK = 8192

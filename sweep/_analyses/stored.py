@@ -12,7 +12,7 @@ import xarray as xr
 from .._batch.header import read_header
 from .._batch.metadata import Metadata
 from .._batch.status import damage_in, read_status
-from .._spec.errors import InputError, as_declared, require_known, suggestion
+from .._errors import InputError, as_declared, require_known, suggestion
 from .checked_store import CheckedStore
 from .variables import NOT_AXES
 

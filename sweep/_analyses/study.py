@@ -9,13 +9,13 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._attractors.engine import Engine
-from .._attractors.undeclared_jumps import warn_of_undeclared_jumps
-from .._attractors.validity import require_mappable
-from .._spec.equations import Equations
-from .._spec.errors import InputError
-from .._spec.experiment import Plan
-from .._spec.model import require_infected
+from .._errors import InputError
+from .._model.equations import Equations
+from .._model.model import require_infected
+from .._model.plan import Plan
+from .._orbits.undeclared_jumps import warn_of_undeclared_jumps
+from .._regimes.engine import Engine
+from .._regimes.validity import require_mappable
 
 _TRIAL_POINTS = 16
 

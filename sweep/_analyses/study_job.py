@@ -10,11 +10,11 @@ import numpy as np
 from .._batch.devices import host_device
 from .._batch.job import Arrays, Constant, Fingerprint, Job, Layout, Variable
 from .._batch.ledger import GROUP
-from .._spec.errors import InputError
-from .._spec.experiment import Plan
-from .._spec.loading import builtin_names, load_model
-from .._spec.outputs import incidence_digest
-from .._spec.space import Grid
+from .._errors import InputError
+from .._model.outputs import incidence_digest
+from .._model.plan import Plan
+from .._model.space import Grid
+from .._readers.loading import builtin_names, load_model
 from .fingerprint import fingerprint_of
 from .study import Study
 from .variables import NOT_AXES

@@ -4,8 +4,8 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Bool, Float
 
-from .._spec.errors import InputError, require_known
-from .._spec.model import has_r0, require_unforced
+from .._errors import InputError, require_known
+from .._model.model import has_r0, require_unforced
 from .rebuilt import ModelLike, Rebuilt
 from .stored import blocks, free_axes, is_log
 

@@ -2,10 +2,10 @@
 
 from .._batch.job import Variable
 from .._batch.ledger import GROUP
-from .._spec.errors import InputError, require_known
-from .._spec.experiment import Plan
-from .._spec.labels import Outcome, Regime, flag_attributes
-from .._spec.model import has_r0
+from .._errors import InputError, require_known
+from .._model.labels import Outcome, Regime, flag_attributes
+from .._model.model import has_r0
+from .._model.plan import Plan
 
 # The DFE and seven endemic equilibria. Empty slots hold NaN, which takes almost no room on disk.
 EQUILIBRIUM_SLOTS = 8

@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from .._spec.errors import InputError
-from .._spec.space import Region
+from .._errors import InputError
+from .._model.space import Region
 from .job import Job, Variable
 
 USUAL_PAIRS = 2**17

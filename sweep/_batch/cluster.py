@@ -18,7 +18,7 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from .. import __version__
-from .._spec.errors import InputError
+from .._errors import InputError
 from .chunks import Chunks
 from .devices import device_name, pairs_at_once, worker_devices
 from .files import names_in

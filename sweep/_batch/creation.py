@@ -8,8 +8,8 @@ import os
 import shutil
 from pathlib import Path
 
-from .._spec.errors import InputError
-from .._spec.space import point_count
+from .._errors import InputError
+from .._model.space import point_count
 from .chunks import Chunks, bytes_per_point, chunks_of
 from .files import scratch_for, scratch_target, sync_to_disk
 from .header import Header, are_comparable, read_header, require_same

@@ -5,7 +5,7 @@ import os
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
-from .._spec.errors import InputError, require_known
+from .._errors import InputError, require_known
 from . import cgroups
 from .progress import counted
 
@@ -23,7 +23,7 @@ def worker_devices(kind: str) -> list["Device"]:
     """A device for each worker. The cores share one."""
     import jax
 
-    from .._spec.backends import start_jax
+    from .._backend.startup import start_jax
 
     require_known("device", [kind], KINDS)
     failure = start_jax()
@@ -59,7 +59,7 @@ def host_device() -> "Device | None":
     """For small checks, which should take no GPU's memory. None if JAX is confined to the GPUs."""
     import jax
 
-    from .._spec.backends import start_jax
+    from .._backend.startup import start_jax
 
     start_jax()
     try:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .._spec.errors import InputError
+from .._errors import InputError
 from .chunks import Chunks
 from .job import Fingerprint, Job
 from .ledger import GROUP, Ledger

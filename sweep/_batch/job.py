@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._spec.space import Space
+from .._model.space import Space
 
 if TYPE_CHECKING:
     from jax import Device

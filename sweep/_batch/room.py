@@ -5,7 +5,7 @@ import shutil
 from contextlib import suppress
 from pathlib import Path
 
-from .._spec.errors import InputError
+from .._errors import InputError
 from . import cgroups
 from .progress import byte_size, say
 

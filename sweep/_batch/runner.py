@@ -8,7 +8,7 @@ from contextlib import closing, contextmanager
 from functools import partial
 from typing import TYPE_CHECKING
 
-from .._spec.errors import InputError, require_known
+from .._errors import InputError, require_known
 from .chunks import as_shard, bytes_per_point
 from .cluster import connected, require_runnable, run_on_cluster
 from .creation import as_store_path, create_or_open

@@ -6,7 +6,7 @@ import sys
 from dataclasses import dataclass
 from pathlib import Path
 
-from .._spec.errors import InputError, as_count
+from .._errors import InputError, as_count
 
 # sbatch reads its directives by rules of its own, not the shell's, so only plain values are let in.
 _FORMS = {

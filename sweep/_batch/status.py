@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from math import prod
 from pathlib import Path
 
-from .._spec.errors import InputError
+from .._errors import InputError
 from .chunks import Chunks
 from .header import Header, read_header
 from .ledger import CONCLUSIONS, CONSTANTS, GROUP, Record

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .. import __version__
-from .._spec.space import point_count
+from .._model.space import point_count
 from .chunks import Chunks, bytes_per_point, chunks_of, shape_of
 from .files import names_in, scratch_target
 from .job import KEPT, Arrays, Job, Variable

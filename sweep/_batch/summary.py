@@ -1,7 +1,7 @@
 """A store's status in words: its progress, its regimes and what went wrong."""
 
-from .._attractors.findings import REMEDIES
-from .._spec.labels import Regime
+from .._model.labels import Regime
+from .._orbits.findings import REMEDIES
 from .progress import counted
 from .status import Status, damage_in
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from .. import __version__
-from .._spec.errors import InputError
+from .._errors import InputError
 from .chunks import Chunks, shape_of
 from .job import Constant, Job, Variable
 from .ledger import CONSTANTS, GROUP, Ledger, Record, checksums

@@ -14,8 +14,8 @@ from importlib import import_module
 from types import ModuleType
 
 from .. import __version__
+from .._errors import InputError, suggestion
 from .._hook import when_imported
-from .._spec.errors import InputError, suggestion
 
 _COMMANDS = {
     "run": "map an experiment's regimes into a store, or resume",

@@ -4,7 +4,7 @@ import argparse
 import json
 import sys
 
-from .._spec.errors import InputError
+from .._errors import InputError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -6,10 +6,10 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from .._spec.errors import InputError, suggestion
+from .._errors import InputError, suggestion
 
 if TYPE_CHECKING:
-    from .._spec.model import Model
+    from .._model.model import Model
 
 _WIDTH = 100
 
@@ -24,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> int:
-    from .._spec.loading import builtin_names, bundled_experiments, load_model, names_a_file, names_sbml
+    from .._readers.loading import builtin_names, bundled_experiments, load_model, names_a_file, names_sbml
 
     name, models, experiments = arguments.name, builtin_names(), bundled_experiments()
     if name is None:
@@ -48,7 +48,7 @@ def _summary(experiment: Path) -> str:
 
 
 def _describe(model: "Model") -> str:
-    from .._spec.model import state_shapes
+    from .._model.model import state_shapes
 
     states = [f"{name}[{shape[0]}]" if shape else name for name, shape in state_shapes(model).items()]
     facts = [
@@ -73,9 +73,9 @@ def _describe(model: "Model") -> str:
 
 def _describe_sbml(path: Path) -> str:
     """An experiment file, with the description as its comments."""
-    from .._spec.loading import require_file
-    from .._spec.sbml.reading import read_network
-    from .._spec.sbml.summary import example_experiment, summary
+    from .._readers.loading import require_file
+    from .._readers.sbml.reading import read_network
+    from .._readers.sbml.summary import example_experiment, summary
 
     require_file("SBML file", path.expanduser())
     network = read_network(path.expanduser())

@@ -3,7 +3,7 @@
 import argparse
 from importlib import import_module
 
-from .._spec.errors import InputError
+from .._errors import InputError
 
 # Each kind's module, function and options.
 _KINDS = {

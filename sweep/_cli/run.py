@@ -58,7 +58,7 @@ def execute(arguments: argparse.Namespace) -> int:
     with stoppable():
         from .._analyses.run import RegimeJob
         from .._batch.runner import run_job
-        from .._spec.experiment import load_plan
+        from .._readers.experiment import load_plan
 
         run_job(RegimeJob(load_plan(arguments.experiment)), arguments.store, **batch_options(arguments))
     return 0

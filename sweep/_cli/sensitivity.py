@@ -3,8 +3,8 @@
 import argparse
 from typing import TYPE_CHECKING
 
-from .._spec.errors import InputError
-from .._spec.limits import require_within
+from .._errors import InputError
+from .._model.limits import require_within
 from .run import add_batch_arguments, add_experiment_argument, batch_options, stoppable
 
 if TYPE_CHECKING:
@@ -33,7 +33,7 @@ def execute(arguments: argparse.Namespace) -> int:
     with stoppable():
         from .._analyses.sensitivity.api import sensitivity_job
         from .._batch.runner import run_job
-        from .._spec.experiment import load_plan
+        from .._readers.experiment import load_plan
 
         of = None if arguments.of is None else arguments.of.replace(",", " ").split()
         times = None if arguments.times is None else _times(arguments.times)

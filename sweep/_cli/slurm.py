@@ -32,7 +32,7 @@ def execute(arguments: argparse.Namespace) -> int:
     from .._batch.creation import as_store_path, preview
     from .._batch.progress import counted, say
     from .._batch.slurm import USUAL_ARRAY_SIZE, Resources, sbatch_script
-    from .._spec.experiment import load_plan
+    from .._readers.experiment import load_plan
 
     file, store = Path(arguments.experiment).expanduser(), as_store_path(arguments.store)
     resources = Resources(

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._numerics.lanewise import lanewise
+from .._backend.lanewise import lanewise
 from .._numerics.linalg import TINY
 from .._numerics.loops import for_first, rows
 from .._system.field import Params

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
-from .._spec.parameter import Parameter, allowed_range, is_allowed
+from .._model.parameter import Parameter, allowed_range, is_allowed
 
 Values = Float[np.ndarray, "params points"]
 PerPoint = Float[np.ndarray, " points"]

@@ -15,7 +15,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float, Int
 
-from .lanewise import on_cpu
+from .._backend.lanewise import on_cpu
 
 Number = Float[Array, ""]
 Flag = Bool[Array, ""]

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .lanewise import on_cpu
+from .._backend.lanewise import on_cpu
 
 Carry = TypeVar("Carry")
 Jobs = Int[Array, " lanes"]

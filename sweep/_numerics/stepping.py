@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from .._spec.solver import IMPLICIT, ROSENBROCK
-from .kernel import as_input
+from .._backend.kernel import as_input
+from .._model.solver import IMPLICIT, ROSENBROCK
 from .linalg import Flag, Number, Vector, unfused
 from .rodas import Field, Step, rodas4
 

@@ -14,7 +14,7 @@ import xarray as xr
 
 from .._analyses.stored import blocks, main_variable, meanings, names_in, require_points, variable
 from .._batch.files import scratch_for
-from .._spec.errors import InputError, as_names
+from .._errors import InputError, as_names
 
 # A larger variable goes to netCDF in pieces.
 _MOST_CELLS = 2**18

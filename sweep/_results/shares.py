@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 
 from .._analyses.stored import blocks, require_points, variable
-from .._spec.errors import InputError, as_names, require_known
-from .._spec.labels import Regime
+from .._errors import InputError, as_names, require_known
+from .._model.labels import Regime
 
 
 def regime_mask(dataset: xr.Dataset, names: Sequence[str]) -> xr.DataArray:

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._model.equations import Equations, Parts
 from .._numerics.linalg import Number, Vector
-from .._spec.equations import Equations, Parts
 
 Params = Float[Array, " params"]
 # Stands in for zero infected, where a model may divide by them.

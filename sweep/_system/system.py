@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._errors import InputError
+from .._model.equations import Equations
 from .._numerics.linalg import Vector
-from .._spec.equations import Equations
-from .._spec.errors import InputError
 from .field import Params, VectorField, picked, placed
 
 States = Float[Array, "n points"]

@@ -11,11 +11,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from .._model.equations import Equations
 from .._numerics.linalg import Flag, Number, Vector
 from .._numerics.loops import chosen
 from .._numerics.rodas import Field
 from .._numerics.stepping import Tolerance, attempt, first_size
-from .._spec.equations import Equations
 from .field import Params, VectorField, picked
 from .trials import Trials
 

@@ -6,8 +6,8 @@ from copy import copy
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._spec.equations import Equations
-from .._spec.parameter import allowed_range
+from .._model.equations import Equations
+from .._model.parameter import allowed_range
 
 Mask = Bool[np.ndarray, " n"]
 Block = Float[np.ndarray, "n trials"]

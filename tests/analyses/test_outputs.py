@@ -15,12 +15,12 @@ from scipy.integrate import solve_ivp
 from scipy.special import lambertw
 
 import sweep
-from sweep._attractors import compiled
+from sweep._backend import kernel
+from sweep._backend.kernel import Program
+from sweep._backend.lanewise import compiling_for
 from sweep._cli import main
-from sweep._numerics import kernel
-from sweep._numerics.kernel import Program
-from sweep._numerics.lanewise import compiling_for
 from sweep._numerics.sizes import gpu_sizes
+from sweep._orbits import compiled
 
 NAMES = ["peak", "peak_day", "attack", "cases"]
 

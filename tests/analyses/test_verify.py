@@ -12,7 +12,7 @@ import xarray as xr
 
 import sweep
 from sweep._cli import main
-from sweep._spec.labels import Outcome, Regime
+from sweep._model.labels import Outcome, Regime
 
 # Both were written by release c9ce0b54b4e4, and must never be made again. The first is half finished.
 RIGHT = Path(__file__).parents[1] / "data" / "format1.zarr"

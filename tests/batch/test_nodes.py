@@ -17,7 +17,7 @@ WITH_BUSY_GPU = """
 import os, sys
 from jax._src import hardware_utils, xla_bridge
 from toy_job import Toy
-import sweep._analyses.run, sweep._spec.experiment, sweep.cli
+import sweep._analyses.run, sweep._readers.experiment, sweep.cli
 
 def start():
     print("CUDA was tried, preallocating:", os.environ.get("XLA_PYTHON_CLIENT_PREALLOCATE"))
@@ -25,7 +25,7 @@ def start():
 
 hardware_utils.has_visible_nvidia_gpu = lambda: True
 xla_bridge.register_backend_factory("cuda", start, priority=500, fail_quietly=False)
-sweep._spec.experiment.load_plan = str
+sweep._readers.experiment.load_plan = str
 sweep._analyses.run.RegimeJob = lambda plan: Toy()
 sys.exit(sweep.cli.command())
 """

@@ -4,8 +4,8 @@ from sbml_files import File
 
 import sweep
 from sweep._cli import main
-from sweep._spec.experiment import load_plan
-from sweep._spec.loading import builtin_names, bundled_experiments
+from sweep._readers.experiment import load_plan
+from sweep._readers.loading import builtin_names, bundled_experiments
 
 
 def test_the_list_has_every_model_and_experiment(capsys):

@@ -10,8 +10,8 @@ from closed_forms import FORMS
 from examples import EXAMPLES
 
 import sweep
-from sweep._spec.loading import builtin_names
-from sweep._spec.record import Record
+from sweep._model.record import Record
+from sweep._readers.loading import builtin_names
 from sweep.models.light_heavy import influence
 
 

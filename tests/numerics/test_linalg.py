@@ -5,10 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from sweep._backend.lanewise import compiling_for, lanewise
 from sweep._equilibria.reproduction import spectral_radius
 from sweep._equilibria.stability import square_until_clear
 from sweep._numerics import linalg
-from sweep._numerics.lanewise import compiling_for, lanewise
 
 SIZES = [1, 3, 6, 14]
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from sweep._numerics.lanewise import compiling_for
+from sweep._backend.lanewise import compiling_for
 from sweep._numerics.loops import indices_of, running_count, solve_loop
 
 RANDOM = np.random.default_rng(0)

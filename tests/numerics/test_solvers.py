@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from sweep._model.solver import EXPLICIT, IMPLICIT, ROSENBROCK
 from sweep._numerics.solvers import Explicit, Implicit, Rodas4
-from sweep._spec.solver import EXPLICIT, IMPLICIT, ROSENBROCK
 
 TERM = diffrax.ODETerm(lambda t, y, args: jnp.stack([y[0] * jnp.cos(t), -(y[1] ** 2)]))
 

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from ..._spec.errors import InputError
-from ..._spec.model import has_r0
+from ..._errors import InputError
+from ..._model.model import has_r0
 from ..rebuilt import ModelLike, Rebuilt
 from ..stored import free_axes
 from .bisected import global_curves, nonsmooth_curves, threshold_curves

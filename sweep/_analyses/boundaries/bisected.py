@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Int
 from scipy.spatial import KDTree
 
-from ..._spec.labels import Regime, is_decided
+from ..._model.labels import Regime, is_decided
 from .census import Census
 from .curves import LEAST_VERTICES, SAME_PLACE, Curve, polylines
 from .edges import EdgeFinder

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..._attractors.engine import Engine
-from ..._numerics.kernel import Kernel, Program
+from ..._backend.kernel import Kernel, Program
+from ..._regimes.engine import Engine
 
 State = Float[np.ndarray, " state"]
 Roles = Int[np.ndarray, " state"]

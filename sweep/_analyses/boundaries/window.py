@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
-from ..._spec.parameter import allowed_range
+from ..._model.parameter import allowed_range
 from ..rebuilt import Rebuilt
 from ..stored import is_log
 

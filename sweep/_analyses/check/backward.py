@@ -14,12 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._attractors.engine import Engine
-from ..._attractors.findings import Equilibria
+from ..._backend.kernel import Kernel
+from ..._model.equations import Equations
 from ..._numerics import linalg
-from ..._numerics.kernel import Kernel
 from ..._numerics.linalg import Matrix, Number, Vector
-from ..._spec.equations import Equations
+from ..._orbits.findings import Equilibria
+from ..._regimes.engine import Engine
 
 # Distances along the ray, as shares of the scale: beside the DFE, and far enough out for a second derivative.
 _BESIDE, _OUT = 1e-30, 1e-6

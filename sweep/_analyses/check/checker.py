@@ -9,13 +9,14 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._spec.claim import Claim
-from ..._spec.errors import InputError, as_names, as_table, require_known, suggestion, with_declared_keys
-from ..._spec.experiment import Experiment, Plan, load_plan
-from ..._spec.loading import builtin_names, bundled_experiments, load_model, names_a_file
-from ..._spec.model import Model, scalar_names, with_defaults
-from ..._spec.parameter import typical_range
-from ..._spec.space import Sample, Table
+from ..._errors import InputError, as_names, as_table, require_known, suggestion, with_declared_keys
+from ..._model.claim import Claim
+from ..._model.model import Model, scalar_names, with_defaults
+from ..._model.parameter import typical_range
+from ..._model.plan import Plan
+from ..._model.space import Sample, Table
+from ..._readers.experiment import Experiment, load_plan
+from ..._readers.loading import builtin_names, bundled_experiments, load_model, names_a_file
 from ..study import Study
 from .confirm import Counterexample, Referee
 from .evaluation import Judge

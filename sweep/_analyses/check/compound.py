@@ -10,10 +10,10 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
+from ..._errors import InputError, as_names, require_known
+from ..._model.model import Rates
+from ..._model.record import Record, as_dict
 from ..._numerics import linalg
-from ..._spec.errors import InputError, as_names, require_known
-from ..._spec.model import Rates
-from ..._spec.record import Record, as_dict
 
 
 def compound_matrix(

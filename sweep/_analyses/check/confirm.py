@@ -6,10 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._attractors.engine import Engine
-from ..._spec.found import COUNTS, FLAGS, STATES
-from ..._spec.labels import Regime
-from ..._spec.solver import Solver
+from ..._model.found import COUNTS, FLAGS, STATES
+from ..._model.labels import Regime
+from ..._model.solver import Solver
+from ..._regimes.engine import Engine
 from ..study import Study
 from .evaluation import Judge, Reading
 from .evidence import Evidence, Instrument

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 import numpy as np
 
-from ..._attractors.engine import Engine
-from ..._spec.claim import Claim, Predicate, conclusion_of
-from ..._spec.found import FIELDS, FROM_TRAJECTORIES
-from ..._spec.parameter import is_allowed
+from ..._model.claim import Claim, Predicate, conclusion_of
+from ..._model.found import FIELDS, FROM_TRAJECTORIES
+from ..._model.parameter import is_allowed
+from ..._regimes.engine import Engine
 from .evidence import Evidence, are_known
 from .programs import STATE_COUNT, Condition, Program, pinned
 

@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Array
 
-from ..._attractors.engine import Engine
-from ..._attractors.findings import Classification, Equilibria, count_in_rows
-from ..._spec.found import FROM_EQUILIBRIA, FROM_TRAJECTORIES, STATES
-from ..._spec.labels import Regime, is_decided
+from ..._model.found import FROM_EQUILIBRIA, FROM_TRAJECTORIES, STATES
+from ..._model.labels import Regime, is_decided
+from ..._orbits.findings import Classification, Equilibria, count_in_rows
+from ..._regimes.engine import Engine
 from .backward import Bifurcation
 
 Fields = dict[str, np.ndarray]

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
 from jaxtyping import Array
 
-from ..._spec.traced import Atom
+from ..._backend.jaxprs import Atom
 
 _COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
 _CONNECTIVES = ("and", "or", "not", "reduce_and", "reduce_or", "convert_element_type", "reshape")

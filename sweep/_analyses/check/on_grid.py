@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._attractors.engine import Engine
-from ..._attractors.findings import Classification, Equilibria
-from ..._spec.claim import Claim, Predicate, conclusion_of
-from ..._spec.equations import Equations, one_value
-from ..._spec.found import FIELDS, FROM_TRAJECTORIES, STATES, Found
-from ..._spec.labels import Regime, is_decided
-from ..._spec.record import Record
-from ..._spec.types import Scalar, Truth
+from ..._model.claim import Claim, Predicate, conclusion_of
+from ..._model.equations import Equations, one_value
+from ..._model.found import FIELDS, FROM_TRAJECTORIES, STATES, Found
+from ..._model.labels import Regime, is_decided
+from ..._model.record import Record
+from ..._model.types import Scalar, Truth
+from ..._orbits.findings import Classification, Equilibria
+from ..._regimes.engine import Engine
 from . import outlines
 from .backward import Bifurcation
 from .evidence import Fields, are_known, equilibrium_fields, trajectory_fields

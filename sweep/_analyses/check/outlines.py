@@ -15,9 +15,9 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from ..._spec.cache import cache_file, keep, recalled
-from ..._spec.equations import Equations
-from ..._spec.loading import builtin_names, load_model
+from ..._backend.cache import cache_file, keep, recalled
+from ..._model.equations import Equations
+from ..._readers.loading import builtin_names, load_model
 
 
 @dataclass(frozen=True)

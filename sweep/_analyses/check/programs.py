@@ -11,18 +11,18 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxtyping import Array, Float, PyTree
 
-from ..._attractors.engine import Engine
-from ..._numerics.kernel import Kernel
-from ..._spec.blame import blaming, refuse
-from ..._spec.claim import Claim, Predicate
-from ..._spec.equations import Equations, one_value
-from ..._spec.errors import as_table, require_known, with_declared_keys
-from ..._spec.found import FIELDS, STATES, Found
-from ..._spec.indices import require_indices_within
-from ..._spec.record import Record
-from ..._spec.starts import onto_domain
-from ..._spec.traced import Traced, calls_python, digest_of, steps_of
-from ..._spec.types import Scalar, Truth
+from ..._backend.columns import Columns
+from ..._backend.jaxprs import Traced, calls_python, digest_of, steps_of
+from ..._errors import as_table, require_known, with_declared_keys
+from ..._model.blame import blaming, refuse
+from ..._model.claim import Claim, Predicate
+from ..._model.equations import Equations, one_value
+from ..._model.found import FIELDS, STATES, Found
+from ..._model.indices import require_indices_within
+from ..._model.record import Record
+from ..._model.starts import onto_domain
+from ..._model.types import Scalar, Truth
+from ..._regimes.engine import Engine
 from .margins import with_margin
 from .outlines import Outline
 
@@ -158,10 +158,8 @@ class Program:
             with jax.enable_x64(True):
                 program = jax.make_jaxpr(at_point)(values, {name: fields[name] for name in reads})
             digest = digest_of(program) + _salt(program)
-        batched = jax.vmap(at_point, in_axes=-1, out_axes=-1)
-        on_cpu = engine.device.platform == "cpu"
-        capacity, tile = (1024, 64 if on_cpu else None) if over_states else (8192 if on_cpu else None, None)
-        self.kernel = Kernel("claims", f"{digest}{sorted(reads)}", batched, engine.device, capacity, tile)
+        capacity = 1024 if over_states else 8192
+        self.kernel = Columns("claims", f"{digest}{sorted(reads)}", at_point, engine.device, capacity)
 
     def __call__(self, values: np.ndarray, fields: Mapping[str, np.ndarray]) -> PyTree[np.ndarray]:
         return self.kernel(values, {name: fields[name] for name in self.reads})

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._spec.space import Table, point_count
+from ..._model.space import Table, point_count
 from ..study import Study
 from .evaluation import Judge
 from .evidence import Evidence, Instrument

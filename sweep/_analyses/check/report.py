@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypedDict
 
-from ..._spec.claim import Claim
+from ..._model.claim import Claim
 
 _MEANINGS = {
     "refuted": "a counterexample was found and confirmed",

@@ -10,9 +10,10 @@ from numpy.typing import ArrayLike
 from ..._batch.devices import host_device
 from ..._batch.job import Job
 from ..._batch.runner import run_job
-from ..._spec.errors import InputError, as_names, require_known
-from ..._spec.experiment import ExperimentLike, Plan, load_plan
-from ..._spec.model import has_r0, scalar_names
+from ..._errors import InputError, as_names, require_known
+from ..._model.model import has_r0, scalar_names
+from ..._model.plan import Plan
+from ..._readers.experiment import ExperimentLike, load_plan
 from ..study import Study
 from ..variables import output_variables
 from .in_time import TimeJob

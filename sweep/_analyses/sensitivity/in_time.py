@@ -13,18 +13,18 @@ from jax import lax
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
-from ..._attractors.engine import Engine
-from ..._attractors.findings import Cancelled
+from ..._backend.kernel import Kernel
 from ..._batch.job import Arrays, Compute, Constant, Variable
-from ..._numerics.kernel import Kernel
+from ..._errors import InputError
+from ..._model.equations import Equations
+from ..._model.limits import require_within
+from ..._model.parameter import as_array
+from ..._model.plan import Plan
+from ..._model.solver import ROSENBROCK, Solver
 from ..._numerics.linalg import Number, Vector
 from ..._numerics.solvers import Rodas4
-from ..._spec.equations import Equations
-from ..._spec.errors import InputError
-from ..._spec.experiment import Plan
-from ..._spec.limits import require_within
-from ..._spec.parameter import as_array
-from ..._spec.solver import ROSENBROCK, Solver
+from ..._orbits.findings import Cancelled
+from ..._regimes.engine import Engine
 from ..._system.system import System
 from ..._system.transient import has_jumps, held_between, jumps_around
 from ..study_job import StudyJob

@@ -13,14 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._attractors.engine import Engine
-from ..._attractors.findings import Classification
+from ..._backend.kernel import Kernel
 from ..._batch.job import Arrays, Compute, Constant, Variable
 from ..._equilibria.reproduction import r0_at
-from ..._numerics.kernel import Kernel
-from ..._spec.equations import Equations
-from ..._spec.experiment import Plan
-from ..._spec.model import has_r0, require_unforced
+from ..._model.equations import Equations
+from ..._model.model import has_r0, require_unforced
+from ..._model.plan import Plan
+from ..._orbits.findings import Classification
+from ..._regimes.engine import Engine
 from ..._system.field import NEXT_TO_NONE
 from ..._system.system import System
 from ..point_arrays import label_counts, point_results

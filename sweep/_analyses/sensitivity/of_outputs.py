@@ -10,9 +10,9 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ..._attractors.engine import Engine
 from ..._batch.job import Arrays
-from ..._spec.equations import Equations
+from ..._model.equations import Equations
+from ..._regimes.engine import Engine
 from ..point_arrays import output_results
 from ..study import Study
 

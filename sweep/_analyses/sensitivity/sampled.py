@@ -9,14 +9,14 @@ from threading import Event
 import jax
 import numpy as np
 
-from ..._attractors.engine import Engine
 from ..._batch.job import Arrays, Compute, Constant, Variable
 from ..._batch.progress import say
-from ..._spec.errors import InputError
-from ..._spec.experiment import Plan
-from ..._spec.limits import require_within
-from ..._spec.sampling import unit_points
-from ..._spec.space import Range, Region, Sample, point_count
+from ..._errors import InputError
+from ..._model.limits import require_within
+from ..._model.plan import Plan
+from ..._model.sampling import unit_points
+from ..._model.space import Range, Region, Sample, point_count
+from ..._regimes.engine import Engine
 from ..point_arrays import label_counts, output_results, point_results
 from ..study_job import StudyJob
 from ..variables import USUAL, output_variables

@@ -7,9 +7,9 @@ import time
 import xarray as xr
 
 from ..._batch.progress import say
-from ..._spec.errors import InputError, as_count
-from ..._spec.labels import is_decided
-from ..._spec.model import as_rows
+from ..._errors import InputError, as_count
+from ..._model.labels import is_decided
+from ..._model.model import as_rows
 from ..origin import ModelLike, Origin
 from ..stored import open_store, recorded
 from .checks import CHECKS

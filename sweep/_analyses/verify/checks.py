@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ..._spec.labels import Outcome, Regime
+from ..._model.labels import Outcome, Regime
 from .field import State
 from .limits import LimitSet
 from .opinion import Opinion

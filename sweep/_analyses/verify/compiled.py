@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from ..._batch.header import changed_functions
 from ..._batch.job import Fingerprint
-from ..._spec.equations import Equations, Parts
+from ..._model.equations import Equations, Parts
 from .field import Field, Jacobians, State, States
 
 Params = Float[np.ndarray, " parameter"]

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.optimize import brentq
 
-from ..._spec.labels import Outcome, Regime
+from ..._model.labels import Outcome, Regime
 from .checks import check_basin, name_of
 from .point import Point
 from .report import Finding, Value

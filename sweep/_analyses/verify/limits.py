@@ -11,7 +11,7 @@ from jaxtyping import Float
 from scipy.interpolate import make_interp_spline
 from scipy.optimize import brentq
 
-from ..._spec.labels import Outcome
+from ..._model.labels import Outcome
 from .field import Field, State
 from .flow import Flow, Logs
 from .roots import Equilibrium, refine

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._spec.labels import Outcome, Regime
+from ..._model.labels import Outcome, Regime
 from .field import Field, State
 from .flow import quietly
 from .limits import Care, LimitSet, find_limit_set

@@ -10,8 +10,8 @@ from jaxtyping import Array, Float
 from scipy.integrate import LSODA, OdeSolution
 from scipy.optimize import minimize_scalar
 
-from ..._spec.model import as_rows
-from ..._spec.outputs import KINDS, Output, Outputs, quantity
+from ..._model.model import as_rows
+from ..._model.outputs import KINDS, Output, Outputs, quantity
 from ..origin import Origin
 from .compiled import Params, Vector
 from .field import State

@@ -7,7 +7,7 @@ from time import process_time
 import numpy as np
 import xarray as xr
 
-from ..._spec.model import as_rows
+from ..._model.model import as_rows
 from ..origin import Origin
 from .compiled import Compiled
 from .field import State

@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Int
 from scipy.spatial import KDTree
 from scipy.stats import rankdata
 
-from ..._spec.labels import Outcome, Regime, is_decided
+from ..._model.labels import Outcome, Regime, is_decided
 from ..stored import axes_of, blocks
 
 PER_POINT = ("regime", "n_endemic", "n_attractors", "prevalence", "r0", "basin_dfe")

@@ -11,7 +11,7 @@ from scipy.integrate import odeint
 from scipy.optimize import approx_fprime, root
 from scipy.special import logsumexp
 
-from ..._spec.labels import Outcome
+from ..._model.labels import Outcome
 from .compiled import Compiled, Params
 from .field import Field, State
 from .flow import Flow, Logs

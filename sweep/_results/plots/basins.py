@@ -7,9 +7,9 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
 from ..._analyses.rebuilt import ModelLike
-from ..._attractors.findings import Classification
-from ..._spec.errors import InputError
-from ..._spec.labels import Outcome
+from ..._errors import InputError
+from ..._model.labels import Outcome
+from ..._orbits.findings import Classification
 from .canvas import Canvas
 from .colours import NAMED, swatch, words
 from .portrait import Portrait

@@ -14,10 +14,10 @@ from ..._analyses.boundaries.names import KINDS
 from ..._analyses.rebuilt import ModelLike, Rebuilt
 from ..._analyses.stored import is_log
 from ..._analyses.threshold import choose_axis
-from ..._attractors.findings import Equilibria
-from ..._spec.errors import InputError
-from ..._spec.labels import is_decided
-from ..._spec.model import has_r0, require_unforced
+from ..._errors import InputError
+from ..._model.labels import is_decided
+from ..._model.model import has_r0, require_unforced
+from ..._orbits.findings import Equilibria
 from .canvas import Canvas
 from .colours import NAMED
 from .plane import use_scale

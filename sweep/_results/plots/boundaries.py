@@ -12,7 +12,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 
 from ..._analyses.boundaries.names import KINDS, axis_variable
-from ..._spec.errors import InputError
+from ..._errors import InputError
 from .regions import Polyline
 from .styles import LineStyle
 

@@ -13,7 +13,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colorbar import Colorbar
 from matplotlib.figure import Figure
 
-from ..._spec.errors import InputError
+from ..._errors import InputError
 from ..export import replacing, writable
 from .styles import BarStyle
 

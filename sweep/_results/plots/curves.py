@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.colors import BoundaryNorm, ListedColormap
 
 from ..._analyses.stored import free_axes
-from ..._spec.errors import InputError
-from ..._spec.labels import Regime
+from ..._errors import InputError
+from ..._model.labels import Regime
 from .canvas import Canvas
 from .colours import LINES, NAMED, line_style, swatch, words
 from .facets import open_facets, spread

@@ -13,7 +13,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import LogFormatter, NullFormatter
 
 from ..._analyses.stored import blocks, is_log, varied_names
-from ..._spec.labels import is_decided
+from ..._model.labels import is_decided
 from .boundaries import Overlay, draw_boundaries, polylines
 from .canvas import Canvas
 from .colours import colouring

@@ -8,7 +8,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
 from ..._analyses.rebuilt import ModelLike, Rebuilt
-from ..._spec.errors import InputError, require_known
+from ..._errors import InputError, require_known
 from .text import heading, state_symbol
 
 _MARKS = {

@@ -6,7 +6,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
 from ..._analyses.stored import is_numeric, meanings, varied_names
-from ..._spec.errors import InputError, require_known
+from ..._errors import InputError, require_known
 from .canvas import Canvas
 from .colours import colouring, words
 from .facets import open_facets

@@ -9,7 +9,7 @@ import xarray as xr
 from matplotlib.mathtext import MathTextParser
 
 from ..._analyses.stored import is_numeric, recorded, varied_names
-from ..._spec.loading import builtin_names, load_model
+from ..._readers.loading import builtin_names, load_model
 
 _OUR_WORDS = {
     "r0": "$R_0$",

@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..._analyses.rebuilt import ModelLike
-from ..._spec.errors import InputError, as_number
-from ..._spec.labels import Outcome
+from ..._errors import InputError, as_number
+from ..._model.labels import Outcome
 from .canvas import Canvas
 from .colours import LINES, NAMED, line_style, words
 from .portrait import Portrait

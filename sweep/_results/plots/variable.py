@@ -16,7 +16,7 @@ from ..._analyses.stored import (
     require_points,
     variable,
 )
-from ..._spec.errors import InputError, require_known
+from ..._errors import InputError, require_known
 from .boundaries import Overlay, as_overlay
 from .canvas import Canvas
 from .curves import draw_along, draw_in_time

@@ -7,7 +7,7 @@ from closed_forms import FORMS
 import sweep
 from sweep._analyses.check.backward import Bifurcation
 from sweep._analyses.study import Study
-from sweep._spec.experiment import load_plan
+from sweep._readers.experiment import load_plan
 
 
 def coefficients(model, values):

@@ -11,7 +11,7 @@ import sweep
 from sweep import Claim
 from sweep._analyses.check import confirm
 from sweep._cli import main
-from sweep._spec.solver import Solver
+from sweep._model.solver import Solver
 
 SOURCE = """
 import sweep

@@ -7,11 +7,11 @@ import pytest
 import sweep
 from sweep._analyses.check import outlines, programs
 from sweep._analyses.check.on_grid import ClaimFlags, TracedClaims
-from sweep._attractors.engine import Engine
-from sweep._numerics.kernel import Kernel
-from sweep._spec.equations import Equations
-from sweep._spec.loading import builtin_names
-from sweep._spec.model import with_defaults
+from sweep._backend.kernel import Kernel
+from sweep._model.equations import Equations
+from sweep._model.model import with_defaults
+from sweep._readers.loading import builtin_names
+from sweep._regimes.engine import Engine
 from sweep.models.claims.common import cayley_growth
 
 

@@ -15,8 +15,8 @@ import pytest
 from closed_forms import FORMS
 
 import sweep
-from sweep._spec.claim import conclusion_of
-from sweep._spec.record import Record
+from sweep._model.claim import conclusion_of
+from sweep._model.record import Record
 
 PAGE = (Path(__file__).parents[3] / "results" / "claims.md").read_text()
 

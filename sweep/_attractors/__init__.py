@@ -1,1 +1,0 @@
-"""Where trajectories end, and the regime that follows. No files, no xarray."""

@@ -1,0 +1,1 @@
+"""Map a JAX function over lanes: with LLVM on a CPU, with XLA elsewhere."""

@@ -1,0 +1,1 @@
+"""Declarations: models, claims and experiments, and the tracing of their equations."""

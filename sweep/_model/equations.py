@@ -1,0 +1,271 @@
+"""A model's functions at one point, with their results checked and put in one form.
+
+`parts` is a tuple with an array per state; `values` has a number per sweepable parameter.
+"""
+
+import hashlib
+import math
+import secrets
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.interpreters.partial_eval import dce_jaxpr
+from jaxtyping import Array, Float, Shaped
+from numpy.typing import ArrayLike
+
+from .._backend.jaxprs import calls_python, constants_of, digest_of, steps_of
+from .._backend.startup import start_jax
+from .._errors import InputError, suggestion, with_declared_keys
+from .blame import blaming, locate, refuse
+from .domain import Box, Simplex, Value, WeightedSimplex
+from .indices import require_indices_within
+from .model import Model, scalar_names, state_shapes
+from .record import Record
+from .types import Scalar
+
+Parts = tuple[Array, ...]
+
+
+class Equations:
+    def __init__(self, model: Model, fixed: Mapping[str, ArrayLike]) -> None:
+        start_jax()
+        self.model = model
+        self.names = scalar_names(model)
+        self.shapes = state_shapes(model)
+        self._arrays = {name: fixed[name] for name in model.parameters if name not in self.names}
+        owners = np.array([name for name, shape in self.shapes.items() for _ in range(math.prod(shape))])
+        self.rows = {name: np.flatnonzero(owners == name) for name in self.shapes}
+        self.labels = [
+            f"{name}[{at}]" if shape else name
+            for name, shape in self.shapes.items()
+            for at in range(math.prod(shape))
+        ]
+        self.infected = np.isin(owners, model.infected)
+        with jax.enable_x64(True):
+            self._inspect()
+
+    def y(self, parts: Sequence[Array]) -> Record:
+        return Record("state", self.shapes, parts)
+
+    def p(self, values: Sequence[Array]) -> Record:
+        dtype = values[0].dtype if len(values) else None
+        merged = dict(zip(self.names, values, strict=True))
+        merged |= {name: jnp.asarray(array, dtype) for name, array in self._arrays.items()}
+        return Record("parameter", self.model.parameters, (merged[name] for name in self.model.parameters))
+
+    def split(self, state: Float[Array, "state ..."]) -> Parts:
+        """From an array whose first axis runs over `labels`."""
+        return tuple(
+            state[rows[0] : rows[-1] + 1] if self.shapes[name] else state[rows[0]]
+            for name, rows in self.rows.items()
+        )
+
+    def rates(self, t: ArrayLike, parts: Parts, values: Parts) -> Parts:
+        return self._per_state(self.model.rhs, (t, self.y(parts), self.p(values)), list(self.shapes), True)
+
+    def new_infections(self, parts: Parts, values: Parts, t: ArrayLike = 0.0) -> Parts:
+        assert self.model.new_infections is not None
+        arguments = (t, self.y(parts), self.p(values))
+        return self._per_state(self.model.new_infections, arguments, self.model.infected, False)
+
+    def given_dfe(self, values: Parts) -> Parts:
+        assert self.model.dfe is not None
+        return self._per_state(self.model.dfe, (self.p(values),), list(self.shapes), False)
+
+    def given_r0(self, values: Parts) -> Scalar:
+        assert self.model.r0 is not None
+        return one_value(self.model.r0, self.p(values))
+
+    def prevalence(self, parts: Parts, values: Parts) -> Scalar:
+        y = self.y(parts)
+        if self.model.prevalence is None:
+            return cast(Array, sum(jnp.sum(y[name]) for name in self.model.infected))
+        return one_value(self.model.prevalence, y, self.p(values))
+
+    def jumps(self, values: Parts) -> Float[Array, " jump"]:
+        """The times at which the equations jump, in any order."""
+        if self.model.jumps is None:
+            return jnp.zeros(0)
+        with blaming(self.model.jumps):
+            times = jax.tree.leaves(self.model.jumps(self.p(values)))
+            return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(jnp.asarray(time, float)) for time in times)])
+
+    def period(self, values: Parts) -> Scalar:
+        period = self.model.period
+        return (one_value(period, self.p(values)) if callable(period) else jnp.asarray(period)).astype(float)
+
+    def forcing(self, parts: Parts, values: Parts) -> list[Array]:
+        """What a forced model's functions at time 0 do not show."""
+        period = self.period(values)
+        times = [phase * period for phase in (0.13, 0.37, 0.62, 0.89)]
+        return [period, self.jumps(values), *(rate for t in times for rate in self.rates(t, parts, values))]
+
+    def scales(self, values: Parts) -> Parts:
+        """Each state's total or highest start."""
+        scale = {}
+        for part in self.model.domain:
+            for name in part.states:
+                size = self._total(part, values) if isinstance(part, Simplex) else part.bounds[name][1]
+                if isinstance(part, WeightedSimplex):
+                    size = size / jnp.asarray(part.weights[name](self.p(values)))
+                if np.shape(size) not in ((), self.shapes[name]):
+                    raise InputError(
+                        f"The domain gives {name!r} a size of shape {np.shape(size)}, "
+                        f"but the state has shape {self.shapes[name]}. Make them agree."
+                    )
+                scale[name] = size
+        # A constant size stays a number or a NumPy array, which serves as well.
+        return cast(Parts, tuple(scale[name] for name in self.shapes))
+
+    @cached_property
+    def simplices(self) -> list[np.ndarray]:
+        """The rows that share each total."""
+        groups: list[np.ndarray] = []
+        for part in self.model.domain:
+            if isinstance(part, Simplex):
+                rows = [self.rows[name] for name in part.states]
+                with jax.enable_x64(True):
+                    total = jax.eval_shape(lambda values, part=part: self._total(part, values), self._values)
+                groups += list(np.transpose(rows)) if total.shape else [np.sort(np.concatenate(rows))]
+        return groups
+
+    @cached_property
+    def lowest(self) -> np.ndarray:
+        """Each row's lowest start, as a share of its scale."""
+        lowest = np.zeros(len(self.labels))
+        for part in self.model.domain:
+            if isinstance(part, Box):
+                for name, (low, high) in part.bounds.items():
+                    lowest[self.rows[name]] = np.divide(low, high)
+        return lowest
+
+    @property
+    def _values(self) -> tuple[jax.ShapeDtypeStruct, ...]:
+        return (jax.ShapeDtypeStruct((), np.float64),) * len(self.names)
+
+    def _total(self, simplex: Simplex, values: Parts) -> Array | Value:
+        if not callable(simplex.total):
+            return simplex.total
+        with blaming(simplex.total):
+            return jnp.asarray(simplex.total(self.p(values)))
+
+    def _per_state(
+        self,
+        function: Callable[..., object],
+        arguments: Sequence[object],
+        names: Sequence[str],
+        complete: bool,
+    ) -> Parts:
+        with blaming(function):
+            result = function(*arguments)
+        given = result if isinstance(result, Mapping) else self._by_position(function, result, names)
+        given = with_declared_keys(given, names)
+        for name in given:
+            if name not in names:
+                raise refuse(
+                    function, f"It returns {name!r}, which has no place here. {suggestion(name, names)}", name
+                )
+        if complete and (missing := [name for name in names if name not in given]):
+            raise refuse(
+                function, f"It returns no rate for {', '.join(map(repr, missing))}. Add one for each state."
+            )
+        return tuple(self._shaped(function, name, given.get(name, 0.0)) for name in self.shapes)
+
+    def _by_position(
+        self, function: Callable[..., object], result: object, names: Sequence[str]
+    ) -> dict[str, object]:
+        if hasattr(result, "shape"):
+            flat = jnp.ravel(cast(Array, result))
+            for order in (names, list(self.shapes)):
+                ends = np.cumsum([len(self.rows[name]) for name in order])
+                if flat.size == ends[-1]:
+                    pieces = dict(zip(order, jnp.split(flat, ends[:-1]), strict=True))
+                    return {name: pieces[name] for name in names}
+        elif isinstance(result, list | tuple | Record):
+            for order in (names, list(self.shapes)):
+                if len(result) == len(order):
+                    return {name: result[list(order).index(name)] for name in names}
+        raise refuse(
+            function,
+            f"It must return a value for each of {', '.join(names)}: a dict, or a tuple in that order.",
+        )
+
+    def _shaped(self, function: Callable[..., object], name: str, value: object) -> Array:
+        with blaming(function):
+            array = jnp.asarray(value)
+        shape = self.shapes[name]
+        if array.size == math.prod(shape):
+            return array.reshape(shape)
+        if array.ndim == 0:
+            return jnp.broadcast_to(array, shape)
+        raise refuse(function, f"It returns shape {array.shape} for {name!r}, whose shape is {shape}.", name)
+
+    def _everything(self, t: ArrayLike, parts: Parts, values: Parts) -> list[object]:
+        model = self.model
+        return [
+            self.rates(t, parts, values),
+            self.scales(values),
+            self.prevalence(parts, values),
+            model.new_infections and self.new_infections(parts, values),
+            model.dfe and self.given_dfe(values),
+            model.r0 and self.given_r0(values),
+            model.jumps and self.jumps(values),
+            model.period and self.period(values),
+            model.period and model.new_infections and self.new_infections(parts, values, t),
+        ]
+
+    def _inspect(self) -> None:
+        """Trace everything once, so that a broken model is caught before any work."""
+        parts = tuple(jax.ShapeDtypeStruct(shape, np.float64) for shape in self.shapes.values())
+        traced = jax.jit(self._everything, keep_unused=True).trace(
+            jax.ShapeDtypeStruct((), np.float64), parts, self._values
+        )
+        require_indices_within(traced.jaxpr)
+        jaxpr = traced.jaxpr.jaxpr
+        self.uses_time = bool(dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1][0])
+        self.uses_time |= self.model.period is not None
+        program = traced.lower(lowering_platforms=("cpu",)).as_text()
+        self.has_float32 = "f32>" in program
+        layout = (self.labels, self.infected.tolist(), self.names, [rows.tolist() for rows in self.simplices])
+        digest = hashlib.sha256(f"{program}{layout}{self.lowest.tolist()}".encode())
+        # From jax 0.12 a large captured array is an argument of the program, and so not in its text.
+        for constant in constants_of(traced.jaxpr):
+            digest.update(np.asarray(constant).tobytes())
+        # Stores keep this, and released ones too: how it is made is part of their format.
+        self.stored_digest = digest.hexdigest()
+        # What the program's text cannot show, and a compiled kernel still depends on.
+        if any(step.primitive.name == "custom_jvp_call" for step in steps_of(traced.jaxpr)):
+            digest.update(self._derivatives_digest(parts).encode())
+        if calls_python(traced.jaxpr):
+            digest.update(secrets.token_bytes(16))
+        self.digest = digest.hexdigest()
+
+    def _derivatives_digest(self, parts: tuple[jax.ShapeDtypeStruct, ...]) -> str:
+        def derivatives(*point: object) -> object:
+            return jax.jvp(self._everything, point, point)
+
+        try:
+            return digest_of(jax.make_jaxpr(derivatives)(np.float64(0), parts, self._values))
+        except (InputError, TypeError, ValueError, NotImplementedError):
+            return secrets.token_hex(16)  # Some part has no derivative, and may never need one.
+
+    def warn_of_float32(self) -> None:
+        if self.has_float32:
+            warnings.warn(
+                f"{locate(self.model.rhs)}\nThe model uses a float32 constant, good to 7 digits only, in a "
+                "float64 run. Make it with numpy.array, or inside the function.",
+                stacklevel=2,
+            )
+
+
+def one_value(function: Callable[..., object], *arguments: object) -> Shaped[Array, ""]:
+    with blaming(function):
+        value = jnp.asarray(function(*arguments))
+    if value.size != 1:
+        raise refuse(function, f"It must return one value, not an array of shape {value.shape}.")
+    return value.reshape(())

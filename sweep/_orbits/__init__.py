@@ -1,0 +1,1 @@
+"""Trajectories and their outputs; return maps, cycles and exponents."""

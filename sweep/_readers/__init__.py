@@ -1,0 +1,1 @@
+"""Read experiments, tables, model files and SBML."""

@@ -1,0 +1,183 @@
+"""Read a table of parameter values, a row per point, as people really save one."""
+
+import re
+import unicodedata
+import warnings
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from .._errors import InputError, as_declared, suggestion
+from .cells import Cells, Row, read_cells
+from .numerals import marks_that_read, plain_number, read_with
+
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+_COULD_BE_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_UNNAMED = re.compile(r"|Unnamed: \d+|\.\.\.\d+")
+_INDEX_NAMES = ("index", "x", "id", "row", "rowid", "rowname", "level_0", "point", "no", "#")
+_SUMMARY = re.compile(r"(grand )?(totals?|sum):?", re.IGNORECASE)
+_MISSING = ("", "na", "n/a", "nan", "#n/a", "null")
+
+
+def read_table(path: Path, parameters: Sequence[str], encoding: str | None = None) -> dict[str, np.ndarray]:
+    """Floats for each parameter's column and strings for each text column."""
+    cells = read_cells(path, lambda text: _match(text, parameters) is not None, encoding)
+    columns = _columns(cells, parameters, str(path))
+    texts = [text for name, column in columns.items() if column.dtype == object for text in (name, *column)]
+    if cells.guessed_encoding and (odd := [text for text in texts if not text.isascii()]):
+        warnings.warn(
+            f"{path} is not UTF-8, so it was read as Windows-1252, giving {odd[0]!r}. If that is wrong, "
+            f'write table = {{ path = "{path.name}", encoding = "cp1250" }} with the right code page.',
+            stacklevel=2,
+        )
+    return columns
+
+
+def table_from_columns(columns: Mapping[str, object], parameters: Sequence[str]) -> dict[str, np.ndarray]:
+    """The same, from a dict of columns or a DataFrame."""
+    values = [_as_cells(columns[name]) for name in columns]
+    if len({len(column) for column in values}) > 1:
+        raise InputError("The table's columns differ in length. Give each a value for every row.")
+    rows = [(number, list(row)) for number, row in enumerate(zip(*values, strict=True), start=1)]
+    return _columns(Cells([str(name).strip() for name in columns], rows), parameters, "The table")
+
+
+def _as_cells(column: object) -> list[object]:
+    return list(column) if isinstance(column, list) else np.atleast_1d(np.asarray(column)).tolist()
+
+
+def _match(heading: str, parameters: Sequence[str]) -> str | None:
+    heading = (
+        "".join(letter for letter in heading if unicodedata.category(letter) != "Cf").lstrip("# ").strip()
+    )
+    if (heading := as_declared(heading, parameters)) in parameters:
+        return heading
+    alike = [name for name in parameters if name.lower() == heading.lower()]
+    return alike[0] if len(alike) == 1 else None
+
+
+def _columns(cells: Cells, parameters: Sequence[str], source: str) -> dict[str, np.ndarray]:
+    if not cells.header:
+        raise InputError(f"{source} is empty. It needs a header that names parameters, then a row per point.")
+    if not cells.rows:
+        raise InputError(f"{source} has no rows under its header. Add a row per point.")
+    if all(marks_that_read(heading) for heading in cells.header):
+        raise InputError(f"{source} has no header. Add a first row that names each column's parameter.")
+    header = _full_header(cells, source)
+    raw = [[row[at] if at < len(row) else "" for _, row in cells.rows] for at in range(len(header))]
+    names = [_match(heading, parameters) for heading in header]
+    mark = _decimal_mark([cell for name, column in zip(names, raw, strict=True) if name for cell in column])
+    columns: dict[str, np.ndarray] = {}
+    for at, (heading, name, column) in enumerate(zip(header, names, raw, strict=True)):
+        if name is not None:
+            values = _numbers(column, mark, cells, f"{source}, row {{}}, column {heading!r}")
+        elif all(cell == "" for cell in column) or _is_index(heading, column, first=at == 0):
+            continue
+        else:
+            values = _texts(heading, at, column, parameters, source)
+            name = ("name" if at == 0 else f"column{at + 1}") if _UNNAMED.fullmatch(heading) else heading
+        if name in columns:
+            raise InputError(f"{source} has two columns for {name!r}. Remove one.")
+        columns[name] = values
+    if not any(names):
+        raise InputError(
+            f"{source} has no column named after a parameter. {suggestion(header[0], parameters)}"
+        )
+    _refuse_summary_row(columns, cells.rows[-1], source)
+    return columns
+
+
+def _refuse_summary_row(columns: dict[str, np.ndarray], last: Row, source: str) -> None:
+    """A spreadsheet's closing row of totals would run as one more point."""
+    number, cells = last
+    label = next((cell for cell in cells if _SUMMARY.fullmatch(str(cell))), None)
+    numeric = [values for values in columns.values() if values.dtype != object and len(values) > 2]
+    if label and any(np.isclose(values[-1], values[:-1].sum(), rtol=1e-3, atol=0) for values in numeric):
+        raise InputError(f"{source}, row {number} ({label!r}) is the sum of the rows above. Remove it.")
+
+
+def _full_header(cells: Cells, source: str) -> list[str]:
+    def width(row: list[object]) -> int:
+        return max(at for at, cell in enumerate(row, start=1) if cell != "")
+
+    header, widths = cells.header, [width(row) for _, row in cells.rows]
+    # R's write.table gives its row names no heading. With commas it could as well be a decimal comma.
+    first = [str(row[0]) for _, row in cells.rows]
+    counts_rows = first == [str(number + 1) for number in range(len(first))]
+    split_numbers = cells.delimiter == "," and not counts_rows and any(map(_NUMBER.fullmatch, first))
+    if (
+        set(widths) == {len(header) + 1}
+        and cells.delimiter
+        and not split_numbers
+        and len(set(first)) == len(first)
+    ):
+        return ["", *header]
+    for (number, _), found in zip(cells.rows, widths, strict=True):
+        if found > len(header) and cells.delimiter:
+            raise InputError(
+                f"{source}, row {number} has {found} cells under a header of {len(header)}. "
+                "If its numbers have decimal commas, separate the columns with semicolons."
+            )
+    return header + [""] * (max(widths) - len(header))
+
+
+def _is_index(heading: str, column: list[object], first: bool) -> bool:
+    if not all(re.fullmatch(r"\d+", str(cell)) for cell in column):
+        return False
+    rows = [int(str(cell)) for cell in column]
+    if _UNNAMED.fullmatch(heading):
+        return first or rows == list(range(rows[0], rows[0] + len(rows)))
+    return heading.lower() in _INDEX_NAMES and len(set(rows)) == len(rows)
+
+
+def _decimal_mark(cells: list[object]) -> str | None:
+    """The mark that some cell proves to be decimal, since 1,234 alone could be a thousand."""
+    for cell in cells:
+        if (
+            isinstance(cell, str)
+            and ("," in cell or "." in cell)
+            and len(marks := marks_that_read(cell)) == 1
+        ):
+            return marks[0]
+    return None
+
+
+def _only_reading(column: list[object]) -> list[float | None] | None:
+    """The column's numbers, if the decimal marks that can read all of it agree on them."""
+    readings = [[read_with(mark, cell) for cell in column] for mark in ".,"]
+    whole = [reading for reading in readings if None not in reading]
+    return whole[0] if whole and whole[0] == whole[-1] else None
+
+
+def _numbers(column: list[object], mark: str | None, cells: Cells, place: str) -> np.ndarray:
+    if (reading := _only_reading(column)) is not None:
+        return np.array(reading, float)
+    values = np.empty(len(column))
+    for at, cell in enumerate(column):
+        number, problem = plain_number(cell), None
+        if number is None and (marks := marks_that_read(cell)):
+            number = read_with(marks[0], cell)
+        if number is None:
+            problem = "the cell is empty" if cell == "" else f"{cell!r} is not a finite number"
+        elif isinstance(cell, str) and _COULD_BE_GROUPED.fullmatch(cell):
+            usual = mark or ("," if cells.delimiter == ";" else ".")
+            if usual not in cell:
+                problem = f"{cell!r} could be a decimal or a number of thousands"
+        if problem:
+            where = place.replace("{}", str(cells.rows[at][0]))
+            raise InputError(f"{where}: {problem}. Write a plain number, such as 0.25 or 1500.")
+        values[at] = number
+    return values
+
+
+def _texts(heading: str, at: int, column: list[object], parameters: Sequence[str], source: str) -> np.ndarray:
+    filled = [cell for cell in column if str(cell).lower() not in _MISSING]
+    # Mostly numbers: a misspelt parameter with a stray cell must not pass as a label.
+    if 2 * sum(bool(marks_that_read(cell)) for cell in filled) > len(filled):
+        named = f"column {heading!r}" if heading else f"column {at + 1}, which has no heading,"
+        raise InputError(
+            f"{source}: {named} holds numbers but is not a parameter. Rename or remove it. "
+            f"{suggestion(heading, parameters)}"
+        )
+    return np.array([str(cell) for cell in column], dtype=object)

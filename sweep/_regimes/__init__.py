@@ -1,0 +1,1 @@
+"""The rule for labels, and the front of the engine."""

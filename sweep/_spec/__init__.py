@@ -1,1 +1,0 @@
-"""What the user asks: models, claims, experiments and the files they come in."""
