@@ -113,3 +113,7 @@ def _is_finite(number: Real) -> bool:
 def _brief(value: object) -> str:
     text = repr(value)
     return text if len(text) <= 80 else f"{text[:77]}..."
+
+
+class Cancelled(Exception):
+    """The caller set the `cancel` event that it gave."""

@@ -14,8 +14,8 @@ import xarray as xr
 from sweep._batch.job import Constant, Fingerprint, Job, Layout, Variable
 from sweep._batch.runner import run_job
 from sweep._cli.run import batch_options, stoppable
+from sweep._errors import Cancelled
 from sweep._model.space import as_grid
-from sweep._orbits.findings import Cancelled
 
 
 class Toy(Job):

@@ -20,7 +20,7 @@ from workloads import plane
 import sweep
 from sweep._backend.kernel import Program
 from sweep._numerics.sizes import gpu_sizes
-from sweep._orbits import compiled
+from sweep._system import compiled
 
 A100_BYTES, A100_NAME = 80 * 2**30, "NVIDIA A100-SXM4-80GB"
 A100 = {

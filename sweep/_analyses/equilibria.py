@@ -13,11 +13,11 @@ from .._model.equations import Equations
 from .._model.limits import require_within
 from .._model.model import Model, has_r0, require_infected
 from .._model.space import Grid, point_count
-from .._orbits.compiled import Values
 from .._readers.experiment import Experiment, ExperimentLike, load_plan
 from .._readers.loading import bundled_experiments, load_model
 from .._regimes.engine import Engine
 from .._regimes.validity import require_mappable
+from .._system.compiled import Values
 from .broadcasting import Batch, parameter_rows, split_parameters
 from .study import Study
 

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .. import __version__
-from .._backend.kernel import Kernel
+from .._backend.columns import Columns
 from .._batch.devices import host_device
 from .._batch.header import changed_functions
 from .._batch.job import Fingerprint
@@ -23,8 +24,9 @@ def fingerprint_of(equations: Equations) -> Fingerprint:
     # Not from a random generator, whose stream a later NumPy may change. Part of the store's format.
     count = len(equations.names) + len(equations.labels)
     spread = 0.05 + 0.9 * ((np.arange(1, count * _POINTS + 1) ** 2 * _GOLDEN) % 1).reshape(count, _POINTS)
-    sample = jax.vmap(lambda column: _sample(equations, column), in_axes=-1, out_axes=-1)
-    results = Kernel("fingerprint", equations.digest, sample, host_device(), capacity=_POINTS)(spread)
+    results = Columns("fingerprint", equations.digest, partial(_sample, equations), host_device(), _POINTS)(
+        spread
+    )
     samples = {name: np.ravel(values).tolist() for name, values in results.items()}
     return Fingerprint(
         {"equations": equations.stored_digest}, f"sweep {__version__}, jax {jax.__version__}", samples

@@ -14,7 +14,7 @@ from .._errors import InputError
 from .._model.equations import Equations
 from .._model.model import Model, with_defaults
 from .._model.outputs import as_outputs
-from .._model.solver import as_solver
+from .._model.solver import recorded_solver
 from .._model.starts import Starts
 from .._readers.loading import builtin_names, load_model
 from .stored import axes_of, recorded, require_points, varied_names
@@ -57,7 +57,7 @@ class Origin:
         for name in self.varied:
             if name not in dataset.variables:
                 raise InputError(f"The Dataset has lost the value of {name!r}. Select without drop=True.")
-        self.solver = as_solver(experiment.get("solver"))
+        self.solver = recorded_solver(experiment.get("solver"))
         self._starts = experiment.get("starts", {})
         self.outputs = as_outputs(experiment["outputs"], self.model) if "outputs" in experiment else None
         self.has_listed_starts = "values" in self._starts

@@ -14,10 +14,10 @@ from .._model.found import FROM_TRAJECTORIES
 from .._model.labels import is_decided
 from .._model.plan import Plan
 from .._model.space import point_count
-from .._orbits.compiled import Values
 from .._orbits.findings import Classification
 from .._readers.experiment import ExperimentLike, load_plan
 from .._regimes.engine import Engine
+from .._system.compiled import Values
 from .check.on_grid import ClaimFlags, TracedClaims
 from .point_arrays import label_counts, output_results, point_results
 from .study_job import StudyJob

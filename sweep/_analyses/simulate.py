@@ -11,7 +11,7 @@ import xarray as xr
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from .._batch.devices import granted_cores
+from .._batch.devices import workers_on
 from .._batch.room import require_memory
 from .._errors import InputError, as_table
 from .._model.equations import Equations
@@ -172,14 +172,14 @@ def _on_every_core(
     times: Float[np.ndarray, " time"],
     paths: Float[np.ndarray, "trajectory time state"],
 ) -> None:
-    on_cpu = engine.device.platform == "cpu"
-    size = _BLOCK if on_cpu else engine.model.sizes.jobs
+    workers = workers_on(engine.device)
+    size = _BLOCK if workers > 1 else max(engine.model.sizes.jobs, _BLOCK)
 
     def fill(first: int) -> None:
         part = slice(first, first + size)
         paths[part] = engine.trajectories(values[:, part], states[:, part], times)
 
-    with ThreadPoolExecutor(granted_cores() if on_cpu else 1) as pool:
+    with ThreadPoolExecutor(workers) as pool:
         try:
             list(pool.map(fill, range(0, len(paths), size)))
         finally:

@@ -38,7 +38,7 @@ class Study:
                 f"No value of {plan.via!r} gives the r0 on the axis. Name a parameter that R0 depends on."
             )
         # Where a total is swept, listed starts are read at its fixed value and keep their shares.
-        scale = engine.model.few_scales(plan.rows({}))[:, 0]
+        scale = engine.model.scales(plan.rows({}))[:, 0]
         self.shares = plan.starts.shares(self.equations, scale, plan.fixed)
         self.start_state = self.shares.T * scale
         first = self.shares[:, :1]
@@ -84,9 +84,6 @@ class Study:
 
     def engine(self, device: jax.Device | None = None, cancel: threading.Event | None = None) -> Engine:
         return Engine(self.equations, self.plan.solver, device, cancel, like=self._engine)
-
-    def load_ahead(self, device: jax.Device) -> None:
-        self.engine(device).load_ahead(np.median(self._trial_values, axis=1, keepdims=True), self.shares)
 
     def values(
         self, engine: Engine, varied: Mapping[str, Float[np.ndarray, " point"]]

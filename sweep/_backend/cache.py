@@ -7,8 +7,8 @@ from contextlib import suppress
 from pathlib import Path
 
 # Of the files that are ours to drop. The folder may hold others.
-SUFFIXES = (".kernel", ".claims", ".sobol")
-_DIGEST_BYTES = 32
+_SUFFIXES = (".kernel", ".claims", ".sobol")
+_DIGEST_BYTES, _MOST_BYTES = 32, 2**29
 
 
 def cache_file(name: str) -> Path:
@@ -29,6 +29,21 @@ def recalled(file: Path) -> bytes | None:
 def keep(file: Path, content: bytes) -> None:
     with suppress(OSError):
         file.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-        with tempfile.NamedTemporaryFile(dir=file.parent, suffix=file.suffix, delete=False) as draft:
-            draft.write(hashlib.sha256(content).digest() + content)
-        Path(draft.name).replace(file)
+        handle, draft = tempfile.mkstemp(file.suffix, dir=file.parent)
+        try:
+            with os.fdopen(handle, "wb") as written:
+                written.write(hashlib.sha256(content).digest() + content)
+            Path(draft).replace(file)
+        finally:
+            Path(draft).unlink(missing_ok=True)
+        _drop_oldest(file.parent)
+
+
+def _drop_oldest(folder: Path) -> None:
+    kept = 0
+    with os.scandir(folder) as entries:
+        files = [(entry.stat(), entry.path) for entry in entries if entry.name.endswith(_SUFFIXES)]
+    for status, file in sorted(files, key=lambda pair: -pair[0].st_mtime):
+        kept += status.st_size
+        if kept > _MOST_BYTES:
+            Path(file).unlink(missing_ok=True)

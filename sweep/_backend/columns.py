@@ -1,19 +1,57 @@
-"""A function of one point, over NumPy arrays with a column per point."""
+"""Functions of one point over NumPy arrays, for work outside the engine's own loops."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
+import numpy as np
+from jaxtyping import PyTree, Shaped
 
-from .kernel import Arrays, Kernel
+from .kernel import Kernel, default_device, has_gpu_form
+from .tables import Extent, Table
+from .work import Work
+
+Arrays = PyTree[Shaped[np.ndarray, "..."]]
+_ONE = Extent(1, 1)
 
 
-class Columns(Kernel):
+class Columns:
+    """Arguments and results have the points on their last axis. XLA takes `capacity` of them at a time."""
+
     def __init__(
         self,
         name: str,
         digest: str | None,
-        function: Callable[..., Arrays],
+        function: Callable[..., Any],
         device: jax.Device | None = None,
         capacity: int = 8192,
     ) -> None:
-        super().__init__(name, digest, jax.vmap(function, -1, -1), device, capacity, min(capacity, 64))
+        self.capacity, device = capacity, device or default_device()
+        lanes = capacity if has_gpu_form(device) else Work._field_defaults["lanes"]
+        self.kernel = Kernel(
+            name, digest, Work(lambda job, table: function(*table[job]), fast_math=False, lanes=lanes), device
+        )
+
+    def __call__(self, *arguments: Arrays) -> Arrays:
+        rows = jax.tree.map(lambda x: np.moveaxis(x, -1, 0), arguments)
+        pieces = []
+        for first in range(0, max(len(jax.tree.leaves(rows)[0]), 1), self.capacity):
+            table = Table.of(jax.tree.map(lambda x: x[first : first + self.capacity], rows), self.capacity)  # noqa: B023
+            pieces.append(self.kernel(table.extent, table).fetch())
+        return jax.tree.map(
+            lambda *parts: np.concatenate([np.moveaxis(x, 0, -1) for x in parts], -1), *pieces
+        )
+
+
+class OnePoint:
+    """For an iteration on the host, which asks for one point at a time."""
+
+    def __init__(
+        self, name: str, digest: str | None, function: Callable[..., Any], device: jax.Device | None = None
+    ) -> None:
+        self._kernel = Kernel(
+            name, digest, Work(lambda _, *arguments: function(*arguments), fast_math=False), device
+        )
+
+    def __call__(self, *arguments: Arrays) -> Arrays:
+        return jax.tree.map(lambda x: np.asarray(x)[0], self._kernel(_ONE, *arguments).arrays)

@@ -2,7 +2,8 @@
 
 import hashlib
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import cast
 
 import jax
 import numpy as np
@@ -11,6 +12,11 @@ from jax.typing import ArrayLike
 
 Traced = ClosedJaxpr | Jaxpr
 Atom = Var | Literal
+
+_CALLS = (
+    *("jit", "pjit", "closed_call", "core_call", "eval_jaxpr"),
+    *("custom_jvp_call", "custom_vjp_call", "custom_vmap_call", "remat", "remat2", "checkpoint"),
+)
 
 
 def inner_programs(step: JaxprEqn) -> list[Traced]:
@@ -74,3 +80,48 @@ def _setting(value: object) -> object:
     if hasattr(value, "call_wrapped") or (callable(value) and not isinstance(value, type)):
         return None
     return re.sub(r" at 0x[0-9a-f]+", "", repr(value))
+
+
+def callee(step: JaxprEqn) -> Traced | None:
+    """The program of a step that only calls one, as `jax.jit` and custom derivatives do."""
+    if step.primitive.name not in _CALLS:
+        return None
+    return next(step.params[name] for name in ("jaxpr", "call_jaxpr", "call") if name in step.params)
+
+
+def opened(program: Traced) -> tuple[Jaxpr, Sequence[ArrayLike]]:
+    """The jaxpr, and the values of its `constvars`."""
+    return getattr(program, "jaxpr", program), getattr(program, "consts", ())
+
+
+def scan_counts(step: JaxprEqn) -> tuple[int, int]:
+    """How many of a scan's operands are fixed, and how many are carried. The rest are scanned over."""
+    if "num_consts" in step.params:
+        return step.params["num_consts"], step.params["num_carry"]
+    # What is scanned over has one axis more outside the loop than inside.
+    body = opened(step.params["jaxpr"])[0]
+    unscanned, carried = (
+        sum(array_type(a).ndim == array_type(b).ndim for a, b in zip(outside, inside, strict=True))
+        for outside, inside in ((step.invars, body.invars), (step.outvars, body.outvars))
+    )
+    return unscanned - carried, carried
+
+
+def array_type(atom: Atom) -> jax.core.ShapedArray:
+    return cast(jax.core.ShapedArray, atom.aval)
+
+
+def depends_on(program: Traced, marked: Sequence[bool]) -> list[bool]:
+    """For each result, whether it may depend on a marked argument."""
+    jaxpr = opened(program)[0]
+    reached = {name for name, is_marked in zip(jaxpr.invars, marked, strict=True) if is_marked}
+
+    def read(atoms: Sequence[Atom]) -> list[bool]:
+        return [not isinstance(atom, Literal) and atom in reached for atom in atoms]
+
+    for step in jaxpr.eqns:
+        if any(operands := read(step.invars)):
+            inner = callee(step)
+            results = depends_on(inner, operands) if inner else [True] * len(step.outvars)
+            reached.update(name for name, found in zip(step.outvars, results, strict=True) if found)
+    return read(jaxpr.outvars)

@@ -1,248 +1,257 @@
-"""A JAX program on small arrays, as a graph of scalar operations.
+"""A graph of scalar operations, in which constants fold, zeros drop out and equal expressions are shared."""
 
-Arrays become NumPy arrays of `Scalar`, so indexing costs nothing, zeros drop out of sparse matrices, and
-equal expressions are computed once.
-"""
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
 
-import operator
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import reduce
-from typing import Any, cast
-
-import jax
 import numpy as np
-from jax import lax
-from jax.extend.core import Primitive, primitives
-from jaxtyping import Array, Shaped
 
-Scalars = Shaped[np.ndarray, "*shape"]
-# A primitive's parameters, as JAX holds them.
-Parameters = dict[str, Any]
+BOOL, INDEX = np.dtype(bool), np.dtype(np.int32)
+COMPARISONS = ("lt", "le", "eq", "ne")
+_COMMUTATIVE = ("add", "mul", "and", "or")
 
-_FOLDED: dict[str, Callable[..., np.generic]] = {
-    **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "abs")},
-    **{name: getattr(operator, name) for name in ("eq", "ne", "lt", "le", "gt", "ge")},
-    **{"and": operator.and_, "or": operator.or_, "not": operator.invert},
-    **{"max": np.maximum, "min": np.minimum},
-}
-_ELEMENTWISE = {
-    *_FOLDED,
-    *(
-        "div",
-        "rem",
-        "pow",
-        "integer_pow",
-        "square",
-        "sqrt",
-        "rsqrt",
-        "cbrt",
-        "sign",
-        "floor",
-        "ceil",
-        "round",
-    ),
-    *("exp", "exp2", "expm1", "log", "log1p", "logistic", "tanh", "sin", "cos", "tan", "erf", "atan2"),
-    *("xor", "is_finite", "select_n", "clamp", "convert_element_type"),
-}
-_REDUCTIONS = {
-    "reduce_sum": (lax.add_p, 0),
-    "reduce_prod": (lax.mul_p, 1),
-    "reduce_max": (lax.max_p, -np.inf),
-    "reduce_min": (lax.min_p, np.inf),
-    "reduce_and": (lax.and_p, True),
-    "reduce_or": (lax.or_p, False),
-}
-# These only move elements about. With each, the operands that hold the elements; the others are indices.
-_MOVES = {
-    "gather": (0,),
-    "dynamic_slice": (0,),
-    "dynamic_update_slice": (0, 1),
-    "scatter": (0, 2),
-    "pad": (0, 1),
+
+def _remainder(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return np.fmod(a, b) if a.dtype.kind == "f" else np.where(b == 0, a, np.fmod(a, b))
+
+
+def _quotient(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Whole numbers round toward zero, and give -1 for a divisor of zero, as in XLA."""
+    return a / b if a.dtype.kind == "f" else np.where(b == 0, ~(b - b), (a - np.fmod(a, b)) // b)
+
+
+# What each operation does to constants.
+FOLDS: dict[str, Callable[..., Any]] = {
+    **{"add": np.add, "sub": np.subtract, "mul": np.multiply, "div": _quotient, "rem": _remainder},
+    **{"lt": np.less, "le": np.less_equal, "eq": np.equal, "ne": np.not_equal},
+    **{"and": np.bitwise_and, "or": np.bitwise_or, "xor": np.bitwise_xor},
+    **{"neg": np.negative, "max": np.maximum, "min": np.minimum, "pow": np.power},
+    **{name: getattr(np, name) for name in ("abs", "sqrt", "floor", "ceil", "exp", "log", "sin", "cos")},
 }
 
 
-@dataclass(eq=False)
+class Unsupported(Exception):
+    """The message names an operation or a type that cannot be compiled this way."""
+
+
+class Scope:
+    """A function's body, a loop's or a branch's. A scalar exists only while its scope is open."""
+
+    __slots__ = ("depth", "floor", "is_open", "lines")
+
+    def __init__(self, parent: "Scope | None" = None, hoist: bool = False) -> None:
+        self.depth: int = parent.depth + 1 if parent else 0
+        # The outermost scope to which work may move from here, if it depends on nothing further in.
+        self.floor: Scope = parent.floor if parent and hoist else self
+        self.is_open = True
+        self.lines: list[str] = []
+
+
 class Scalar:
-    """A constant, an array with a value per lane, or an operation on other scalars."""
+    """A constant, an input, or an operation on other scalars. If it `varies`, each lane has its own."""
 
-    dtype: np.dtype
-    constant: np.generic | None = None
-    lanes: Shaped[Array, " lanes"] | None = None
-    primitive: Primitive | None = None
-    operands: tuple["Scalar", ...] = ()
-    parameters: Parameters | None = None
+    __slots__ = ("dtype", "emitted", "graph", "op", "operands", "scope", "value", "varies")
+    __array_ufunc__ = None  # NumPy's numbers then defer to the operators below.
 
-    def equals(self, value: float) -> bool:
-        return self.constant is not None and self.constant == value
+    def __init__(
+        self,
+        graph: "Graph",
+        op: str,
+        operands: tuple["Scalar", ...],
+        dtype: np.dtype,
+        varies: bool,
+        scope: Scope,
+    ) -> None:
+        self.graph, self.op, self.operands = graph, op, operands
+        self.dtype, self.varies, self.scope = dtype, varies, scope
+        # A NumPy number, if it is a constant.
+        self.value: Any = None
+        # What a back end has made of it: a name in LLVM's text, or a JAX array with a value per lane.
+        self.emitted: Any = None
 
+    def apply(self, op: str, *others: "Scalar | float") -> "Scalar":
+        return self.graph.apply(op, self, *map(self.like, others))
 
-def as_scalars(items: Sequence[Scalar], shape: tuple[int, ...]) -> Scalars:
-    array = np.empty(len(items), object)
-    array[:] = items
-    return array.reshape(shape)
+    def like(self, x: "Scalar | float") -> "Scalar":
+        return x if isinstance(x, Scalar) else self.graph.constant(x, self.dtype)
+
+    def to(self, dtype: np.dtype) -> "Scalar":
+        return self if dtype == self.dtype else self.graph.apply("convert", self, dtype=dtype)
+
+    def bits_as(self, dtype: np.dtype) -> "Scalar":
+        return self if dtype == self.dtype else self.graph.apply("bitcast", self, dtype=dtype)
+
+    def select(self, then: "Scalar | float", otherwise: "Scalar | float") -> "Scalar":
+        typed = then if isinstance(then, Scalar) else otherwise
+        assert isinstance(typed, Scalar)
+        return self.graph.apply("select", self, typed.like(then), typed.like(otherwise))
+
+    def clipped(self, low: "Scalar | float", high: "Scalar | float") -> "Scalar":
+        return self.apply("max", low).apply("min", high)
+
+    def __add__(self, other: "Scalar | float") -> "Scalar":
+        return self.graph.apply("add", self, self.like(other))
+
+    def __mul__(self, other: "Scalar | float") -> "Scalar":
+        return self.graph.apply("mul", self, self.like(other))
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __sub__(self, other: "Scalar | float") -> "Scalar":
+        return self.graph.apply("sub", self, self.like(other))
+
+    def __rsub__(self, other: float) -> "Scalar":
+        return self.like(other) - self
+
+    def __truediv__(self, other: "Scalar | float") -> "Scalar":
+        return self.graph.apply("div", self, self.like(other))
+
+    def __rtruediv__(self, other: float) -> "Scalar":
+        return self.like(other) / self
+
+    def __neg__(self) -> "Scalar":
+        return self.apply("neg")
+
+    def __abs__(self) -> "Scalar":
+        return self.apply("abs")
+
+    def __lt__(self, other: "Scalar | float") -> "Scalar":
+        return self.apply("lt", other)
+
+    def __le__(self, other: "Scalar | float") -> "Scalar":
+        return self.apply("le", other)
+
+    def __gt__(self, other: "Scalar | float") -> "Scalar":
+        return self.like(other) < self
+
+    def __ge__(self, other: "Scalar | float") -> "Scalar":
+        return self.like(other) <= self
+
+    def __and__(self, other: "Scalar | int") -> "Scalar":
+        return self.apply("and", other)
+
+    def __or__(self, other: "Scalar | int") -> "Scalar":
+        return self.apply("or", other)
+
+    def __invert__(self) -> "Scalar":
+        return self.apply("xor", ~self.dtype.type(0))
 
 
 class Graph:
-    """Builds scalars, and returns the same one for the same expression."""
+    """With `fast_math`, a quotient becomes a product with a reciprocal, which other quotients can share."""
 
-    def __init__(self) -> None:
+    def __init__(self, fast_math: bool) -> None:
+        self.fast_math = fast_math
+        self.root = self.scope = Scope()
         self._known: dict[tuple[object, ...], Scalar] = {}
 
-    def constant(self, value: object, dtype: np.dtype) -> Scalar:
-        number = np.asarray(value, dtype)[()]
-        return self._known.setdefault(
-            (number.tobytes(), number.dtype), Scalar(number.dtype, cast(np.generic, number))
-        )
+    @property
+    def size(self) -> int:
+        return len(self._known)
 
-    def constants(self, array: np.ndarray) -> Scalars:
-        return as_scalars([self.constant(value, array.dtype) for value in array.flat], array.shape)
+    @contextmanager
+    def nested(self, hoist: bool) -> Iterator[Scope]:
+        """With `hoist`, whatever does not depend on the new scope is computed outside it."""
+        outer = self.scope
+        self.scope = inner = Scope(outer, hoist)
+        try:
+            yield inner
+        finally:
+            self.scope, inner.is_open = outer, False
 
-    def apply(self, primitive: Primitive, dtype: np.dtype, *operands: Scalar, **parameters: object) -> Scalar:
-        if (simpler := self._simplified(primitive.name, dtype, operands)) is not None:
-            return simpler
-        if primitive.name == "div" and dtype.kind == "f" and not operands[0].equals(1):
-            # A divisor is often shared, and dividing costs as much as ten products.
-            inverse = self.apply(primitive, dtype, self.constant(1, dtype), operands[1])
-            return self.apply(lax.mul_p, dtype, operands[0], inverse)
-        if primitive.name == "div" and (operands[-1].primitive, dtype) == (lax.sqrt_p, np.float64):
-            # XLA would make it a reciprocal root, which keeps the whole kernel out of vector registers.
-            inverse = self.apply(lax.div_p, dtype, operands[0], *operands[1].operands)
-            return self.apply(lax.sqrt_p, dtype, inverse)
-        names = tuple(map(id, operands))
-        names = tuple(sorted(names)) if primitive.name in ("add", "mul") else names
-        key = (primitive.name, dtype, names, parameters.get("y"), parameters.get("rounding_method"))
-        if key not in self._known:
-            self._known[key] = Scalar(dtype, primitive=primitive, operands=operands, parameters=parameters)
-        return self._known[key]
+    def constant(self, value: Any, dtype: np.dtype) -> Scalar:
+        # Zero's sign is part of the key, since 0.0 == -0.0.
+        key = (dtype, value, value == 0 and dtype.kind == "f" and bool(np.signbit(value)))
+        if (found := self._known.get(key)) is None:
+            found = self._known[key] = Scalar(self, "constant", (), dtype, False, self.root)
+            found.value = dtype.type(value)
+        return found
 
-    def _simplified(self, name: str, dtype: np.dtype, operands: Sequence[Scalar]) -> Scalar | None:
+    def input(self, emitted: object, dtype: np.dtype, varies: bool) -> Scalar:
+        """A value that the back end already has, in the current scope."""
+        found = Scalar(self, "input", (), dtype, varies, self.scope)
+        found.emitted = emitted
+        return found
+
+    def apply(self, op: str, *operands: Scalar, dtype: np.dtype | None = None) -> Scalar:
+        """The result has the type of the last operand, unless it is a comparison or `dtype` is given."""
         first, last = operands[0], operands[-1]
-        if all(operand.constant is not None for operand in operands):
-            with np.errstate(all="ignore"):
-                if name in _FOLDED:
-                    return self.constant(_FOLDED[name](*(x.constant for x in operands)), dtype)
-                if name == "convert_element_type":
-                    return self.constant(np.asarray(first.constant).astype(dtype), dtype)
-                if name == "div" and dtype.kind == "f":
-                    return self.constant(np.divide(first.constant, last.constant), dtype)  # type: ignore[arg-type]
-        if name == "select_n":
-            if first.constant is not None:
-                return operands[1 + int(first.constant)]  # type: ignore[call-overload]
-            return last if all(case is last for case in operands[1:]) else None
-        if name == "convert_element_type" and first.dtype == dtype:
-            return first
-        for one, other in ((first, last), (last, first)):
-            if one.equals(0) and (name == "mul" or (name == "and" and dtype.kind == "b")):
+        if dtype is None:
+            dtype = BOOL if op in COMPARISONS else last.dtype
+        if first.value is not None or last.value is not None:
+            if (simpler := self._simplified(op, dtype, operands)) is not None:
+                return simpler
+        if op == "select" and operands[1] is last:
+            return last
+        if op == "div" and self.fast_math and dtype.kind == "f" and first.value != 1:
+            return first * (1 / last)
+        return self.operation(op, operands, dtype)
+
+    def operation(self, op: str, operands: tuple[Scalar, ...], dtype: np.dtype) -> Scalar:
+        """One that does not simplify. A back end overrides this to rewrite those that it lacks."""
+        return self.node(op, operands, dtype)
+
+    def node(
+        self, op: str, operands: tuple[Scalar, ...], dtype: np.dtype, varies: bool | None = None
+    ) -> Scalar:
+        swap = op in _COMMUTATIVE and id(operands[0]) > id(operands[1])
+        key = (op, dtype, operands[::-1] if swap else operands)
+        found = self._known.get(key)
+        if found is None or not found.scope.is_open:
+            scope, some_vary = self.scope.floor, False
+            for x in operands:
+                some_vary |= x.varies
+                if x.scope.depth > scope.depth:
+                    scope = x.scope
+            found = Scalar(self, op, operands, dtype, some_vary if varies is None else varies, scope)
+            self._known[key] = found
+        return found
+
+    def _simplified(self, op: str, dtype: np.dtype, operands: Sequence[Scalar]) -> Scalar | None:
+        first, last = operands[0], operands[-1]
+        if op == "select":
+            return None if first.value is None else operands[1] if first.value else last
+        if first.value is not None and last.value is not None and len(operands) < 3:
+            if op in FOLDS:
+                return self.constant(dtype.type(FOLDS[op](*(x.value for x in operands))), dtype)
+            if op == "convert":
+                return self.constant(converted(first.value, dtype)[()], dtype)
+            return self.constant(first.value.view(dtype), dtype) if op == "bitcast" else None
+        known, other = (first, last) if first.value is not None else (last, first)
+        if known.value == 0:
+            # Even a NaN times zero is zero here. That is what keeps a sparse Jacobian sparse.
+            if op in ("mul", "and"):
                 return self.constant(0, dtype)
-            if (one.equals(0) and name in ("add", "or")) or (one.equals(1) and name == "mul"):
+            if op in ("add", "or") or (op == "sub" and known is last):
                 return other
-            if one.equals(1) and dtype.kind == "b" and name in ("and", "or"):
-                return other if name == "and" else one
-            if (name == "max" and one.equals(-np.inf)) or (name == "min" and one.equals(np.inf)):
+        elif known.value == 1:
+            if op == "mul" or (op == "div" and known is last) or (op == "and" and dtype == BOOL):
                 return other
-        return first if name == "sub" and last.equals(0) else None
-
-    def expand(
-        self, primitive: Primitive, operands: list[Scalars], parameters: Parameters, dtype: np.dtype
-    ) -> list[Scalars] | None:
-        """The primitive's results, or None if it cannot be written with scalars."""
-        name = primitive.name
-        if name == "add_any":
-            primitive, name = lax.add_p, "add"
-        if dtype.kind == "c" or any(x.size and x.flat[0].dtype.kind == "c" for x in operands):
-            return None
-        if name in _ELEMENTWISE:
-            spread = np.broadcast_arrays(*operands)
-            items = zip(*(x.flat for x in spread), strict=True)
-            return [
-                as_scalars([self.apply(primitive, dtype, *x, **parameters) for x in items], spread[0].shape)
-            ]
-        if name in _REDUCTIONS:
-            return [self._reduced(name, operands[0], parameters["axes"], dtype)]
-        if name == "dot_general":
-            return [self._contracted(operands[0], operands[1], parameters["dimension_numbers"], dtype)]
-        if name == "iota":
-            return [self.constants(np.indices(parameters["shape"], dtype)[parameters["dimension"]])]
-        if name == "cumsum" and not parameters["reverse"]:
-            add = np.frompyfunc(lambda a, b: self.apply(lax.add_p, dtype, a, b), 2, 1)
-            return [add.accumulate(operands[0], parameters["axis"])]
-        if name in _MOVES:
-            return self._moved(primitive, operands, parameters)
-        return _rearranged(name, operands, parameters)
-
-    def _reduced(self, name: str, x: Scalars, axes: Sequence[int], dtype: np.dtype) -> Scalars:
-        primitive, neutral = _REDUCTIONS[name]
-        x = np.moveaxis(x, axes, range(-len(axes), 0))
-        shape = x.shape[: x.ndim - len(axes)]
-        if not x.size:
-            return self.constants(np.full(shape, neutral, dtype))
-        rows = x.reshape(int(np.prod(shape)), -1)
-        return as_scalars(
-            [reduce(lambda a, b: self.apply(primitive, dtype, a, b), row) for row in rows], shape
-        )
-
-    def _contracted(
-        self, left: Scalars, right: Scalars, dimensions: Sequence[Sequence[Sequence[int]]], dtype: np.dtype
-    ) -> Scalars:
-        summed, batch = dimensions
-        ordered = []
-        for x, inner, outer in zip((left, right), summed, batch, strict=True):
-            free = [axis for axis in range(x.ndim) if axis not in (*inner, *outer)]
-            typed = [self.apply(lax.convert_element_type_p, dtype, item) for item in x.flat]
-            ordered.append((as_scalars(typed, x.shape).transpose(*outer, *free, *inner), len(free)))
-        (left, rows), (right, columns), shared = *ordered, len(batch[0])
-        left = np.expand_dims(left, tuple(range(shared + rows, shared + rows + columns)))
-        right = np.expand_dims(right, tuple(range(shared, shared + rows)))
-        terms = self.expand(lax.mul_p, [left, right], {}, dtype)
-        assert terms is not None
-        return self._reduced("reduce_sum", terms[0], range(shared + rows + columns, terms[0].ndim), dtype)
-
-    def _moved(
-        self, primitive: Primitive, operands: list[Scalars], parameters: Parameters
-    ) -> list[Scalars] | None:
-        """Run it on the elements' positions, to see where each goes."""
-        items: list[Scalar] = []
-        positions = []
-        for at, x in enumerate(operands):
-            if at in _MOVES[primitive.name]:
-                positions.append(np.arange(len(items), len(items) + x.size, dtype=float).reshape(x.shape))
-                items += list(x.flat)
-            elif all(item.constant is not None for item in x.flat):
-                positions.append(np.array([item.constant for item in x.flat], np.int32).reshape(x.shape))
-            else:
-                return None
-        if primitive.name == "gather":
-            parameters = parameters | {"fill_value": np.nan}
-        with jax.ensure_compile_time_eval():
-            found = np.asarray(primitive.bind(*positions, **parameters))
-        if np.isnan(found).any():
-            return None
-        return [as_scalars([items[int(at)] for at in found.flat], found.shape)]
+            if op == "or" and dtype == BOOL:
+                return known
+        elif op in ("max", "min") and known.value == (-np.inf if op == "max" else np.inf):
+            return other
+        return None
 
 
-def _rearranged(name: str, operands: list[Scalars], p: Parameters) -> list[Scalars] | None:
-    x = operands[0] if operands else np.empty(0, object)
-    if name in ("copy", "copy_p", "stop_gradient", "optimization_barrier", primitives.device_put_p.name):
-        return operands
-    if name == "broadcast_in_dim":
-        new = tuple(axis for axis in range(len(p["shape"])) if axis not in p["broadcast_dimensions"])
-        return [np.broadcast_to(np.expand_dims(x, new), p["shape"])]
-    if name == "reshape" and p["dimensions"] is None:
-        return [x.reshape(p["new_sizes"])]
-    if name == "slice":
-        cuts = map(slice, p["start_indices"], p["limit_indices"], p["strides"] or [None] * x.ndim)
-        return [np.asarray(x[tuple(cuts)], object)]
-    if name == "split":
-        return np.split(x, np.cumsum(p["sizes"])[:-1], p["axis"])
-    if name == "unstack":
-        return [np.moveaxis(x, p["axis"], 0)[at, ...] for at in range(x.shape[p["axis"]])]
-    rearrange = {
-        "squeeze": lambda: x.squeeze(tuple(p["dimensions"])),
-        "transpose": lambda: x.transpose(p["permutation"]),
-        "rev": lambda: np.flip(x, p["dimensions"]),
-        "concatenate": lambda: np.concatenate(operands, p["dimension"]),
-        "stack": lambda: np.stack(operands, p["axis"]),
-    }.get(name)
-    return rearrange and [rearrange()]
+def converted(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """As XLA converts: a float beyond the range of an integer type takes its nearer end, and NaN is 0."""
+    values = np.asarray(values)
+    if values.dtype.kind != "f" or dtype.kind not in "iu":
+        return values.astype(dtype)
+    low, high = np.iinfo(dtype).min, np.iinfo(dtype).max
+    inside = np.where((values > low) & (values < high), values, 0).astype(dtype)
+    return np.where(values >= high, dtype.type(high), np.where(values <= low, dtype.type(low), inside))
+
+
+def emit(target: Scalar, emit_one: Callable[[Scalar], object]) -> None:
+    """Depth first, which keeps few values alive at once, and never reaches an operation that is not needed."""
+    waiting = [target]
+    while waiting:
+        x = waiting[-1]
+        for operand in x.operands:
+            if operand.emitted is None:
+                waiting.append(operand)
+                break
+        else:
+            waiting.pop().emitted = emit_one(x)

@@ -78,6 +78,10 @@ def granted_cores() -> int:
     return max(1, min(limits))
 
 
+def workers_on(device: "Device") -> int:
+    return granted_cores() if device.platform == "cpu" else 1
+
+
 def pairs_at_once(device: "Device") -> int:
     """How much to hand a device in one call."""
     if device.platform == "cpu":

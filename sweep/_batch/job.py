@@ -94,9 +94,6 @@ class Job(ABC):
         It returns every variable of the layout. Other arrays, points first, go to `tally` alone.
         """
 
-    def load_ahead(self, device: "Device") -> None:  # noqa: B027 (optional)
-        """A chance to load programs in the background while the store is made."""
-
     def revision(self) -> str:
         """Changes whenever the revisable arrays would.
 

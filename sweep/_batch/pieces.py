@@ -5,7 +5,7 @@ from threading import Event
 
 import numpy as np
 
-from .._orbits.findings import Cancelled
+from .._errors import Cancelled
 from .chunks import Chunks
 from .job import Arrays, Compute, Job
 

@@ -76,7 +76,6 @@ def _choose_workers(job: Job, cluster: "Client | None", kind: str) -> tuple[Call
     """What runs the chunks, its name for the store, and a description for the log."""
     if cluster is None:
         devices = worker_devices(kind)
-        job.load_ahead(devices[0])
         return (
             lambda sink, indices: Crew(job, devices).run(sink, indices),
             device_name(devices[0]),

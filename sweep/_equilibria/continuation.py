@@ -13,9 +13,9 @@ from jax import lax
 
 from .._numerics import linalg
 from .._numerics.linalg import Flag, Number, Vector
-from .._numerics.loops import Count, chosen
+from .._numerics.trees import Count, tree_where
 from .._system.field import Params
-from .newton import Deflated, Rows
+from .newton import EquilibriumEquations, Rows
 
 # The curve begins at this share, and ends where a state leaves the range.
 _FIRST, _LEAST, _MOST = 1e-18, 1e-20, 1e15
@@ -64,7 +64,7 @@ def new_curve(equilibrium: Vector, invader: Rows, brought: Rows, going: Flag) ->
 
 
 def to_next_equilibrium(
-    equations: Deflated, curve: Curve, params: Params, strict: Flag
+    equations: EquilibriumEquations, curve: Curve, params: Params, strict: Flag
 ) -> tuple[Curve, Vector, Flag]:
     """The curve just past its next equilibrium or at its end, a guess at that, and whether there is one.
 
@@ -95,9 +95,9 @@ def to_next_equilibrium(
         ended = lost | (accepted & begun & _has_ended(equations, new))
         # A state that vanishes can be the difference of two large ones.
         lost &= ~_is_vanishing(old, _ROUNDING)
-        curve = Curve(curve.invader, chosen(accepted, new, old), step, curve.solves + 1, ~ended, lost)
+        curve = Curve(curve.invader, tree_where(accepted, new, old), step, curve.solves + 1, ~ended, lost)
         levelling = jnp.where(accepted & begun, (old.slope - new.slope) / (new.growth - old.growth), 0)
-        state, growth = chosen(accepted | rejected, _predicted(curve, levelling), (new.state, new.growth))
+        state, growth = tree_where(accepted | rejected, _predicted(curve, levelling), (new.state, new.growth))
         between, crossed = _equilibrium_between(equations, curve.invader, old, new, crossed)
         crossed &= accepted & begun
         count, change = (jnp.where(accepted | rejected, 0, x) for x in (count + 1, change))
@@ -109,7 +109,7 @@ def to_next_equilibrium(
 
 
 def _equilibrium_between(
-    equations: Deflated, invader: Rows, old: Node, new: Node, crossed: Flag
+    equations: EquilibriumEquations, invader: Rows, old: Node, new: Node, crossed: Flag
 ) -> tuple[Vector, Flag]:
     """Where the growth is zero, or else where the invader reaches its ceiling, and whether either happens."""
     ceiling, share = equations.structure.ceiling, old.growth / (old.growth - new.growth)
@@ -130,7 +130,7 @@ def _predicted(curve: Curve, levelling: Number | float = 0.0) -> tuple[Vector, N
 
 
 def _corrected(
-    equations: Deflated, curve: Curve, state: Vector, growth: Number, params: Params
+    equations: EquilibriumEquations, curve: Curve, state: Vector, growth: Number, params: Params
 ) -> tuple[Node, Number, Number]:
     """One Newton step across the curve: its result, its size, and how strongly the growth depends on it."""
     invader, begun, evaluated = curve.invader, curve.step > 0, equations.off_faces(state)
@@ -180,7 +180,7 @@ def _is_vanishing(node: Node, share: float) -> Flag:
     return jnp.any((node.state < share) & (node.tangent < -0.2))
 
 
-def _has_ended(equations: Deflated, node: Node) -> Flag:
+def _has_ended(equations: EquilibriumEquations, node: Node) -> Flag:
     """It has left the range, or all has come to rest but states that vanish."""
     settled = (jnp.abs(node.slope) < _SETTLED * jnp.abs(node.growth)) & (jnp.max(node.tangent) < _SETTLED)
     full = (node.state > _FULL * equations.structure.ceiling) & (node.tangent != 0)

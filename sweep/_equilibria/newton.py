@@ -14,9 +14,9 @@ from jaxtyping import Array, Bool, Float
 
 from .._numerics import linalg
 from .._numerics.linalg import Flag, Matrix, Number, Vector
-from .._numerics.loops import Count
+from .._numerics.trees import Count, embed, take
 from .._system.coordinates import Coordinates
-from .._system.field import Params, VectorField, picked, placed
+from .._system.field import Params, VectorField
 from .._system.structure import Structure
 
 Rows = Bool[Array, " n"]
@@ -37,7 +37,7 @@ class Linearised(NamedTuple):
     weight: Vector
 
 
-class Deflated:
+class EquilibriumEquations:
     """The equations of an equilibrium. States that are absent, or at their ceiling, stay there."""
 
     def __init__(self, field: VectorField, structure: Structure) -> None:
@@ -59,8 +59,8 @@ class Deflated:
         rates = (rates + self._passed_on(rates, state, params)) / (self._totals(state) * room)
         if not simplices:
             return rates
-        short = jnp.stack([1 - jnp.sum(picked(state, rows)) for rows in simplices])
-        return jnp.where(self._dropped, placed(short, s.dropped, self.size), rates)
+        short = jnp.stack([1 - jnp.sum(take(state, rows)) for rows in simplices])
+        return jnp.where(self._dropped, embed(short, s.dropped, self.size), rates)
 
     def removal(self, state: Vector, invader: Rows) -> Vector:
         """What the residual loses if the invader's members return to where they came from, at unit rate."""
@@ -68,7 +68,7 @@ class Deflated:
 
     def jacobian(self, state: Vector, params: Params) -> Float[Array, "kept kept"]:
         """Of the plain rates, in the states that are integrated."""
-        kept, rates = picked(self.off_faces(state), self.structure.kept), self.coordinates.linear_rates
+        kept, rates = take(self.off_faces(state), self.structure.kept), self.coordinates.linear_rates
         return linalg.jacobian(lambda x: rates(x, params), kept)[1]
 
     def linearised(self, residual: Callable[[Vector], Vector], state: Vector) -> Linearised:
@@ -102,10 +102,12 @@ class Deflated:
         return jnp.where(self.structure.invading, linalg.masked_product(self.structure.groups, state), 1)
 
 
-def newton(equations: Deflated, guess: Vector, params: Params, wanted: Flag) -> tuple[Vector, Flag]:
+def newton(
+    equations: EquilibriumEquations, guess: Vector, params: Params, wanted: Flag
+) -> tuple[Vector, Flag]:
     """The root, and whether it is one."""
     structure, drag = equations.structure, jnp.zeros(equations.size)
-    if structure.line:
+    if structure.has_dfe_continuum:
         # As a long implicit Euler step, it comes to rest on the line where the flow would.
         jacobian = linalg.jacobian(
             lambda x: equations.field.rates(0.0, x, params), equations.off_faces(guess)
@@ -123,7 +125,9 @@ def newton(equations: Deflated, guess: Vector, params: Params, wanted: Flag) -> 
     _, root, change = lax.while_loop(is_waiting, iterate, (jnp.int32(0), guess, jnp.ones(())))
     # The iteration can also stall on its way to a face, above all near a line of states at rest.
     totals = linalg.masked_product(structure.groups, root)
-    wanted &= ~jnp.any((totals > 0) & (totals < (_FEWEST_BY_A_LINE if structure.line else _FEWEST)))
+    wanted &= ~jnp.any(
+        (totals > 0) & (totals < (_FEWEST_BY_A_LINE if structure.has_dfe_continuum else _FEWEST))
+    )
     if np.isfinite(structure.ceiling).any():
         # A face that a ceiling opens is invariant only at that ceiling.
         rates = equations.field.rates(0.0, equations.off_faces(root), params)

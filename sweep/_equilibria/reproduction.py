@@ -5,10 +5,11 @@ from collections.abc import Callable
 import jax.numpy as jnp
 import numpy as np
 
+from .._backend.tracing import repeated
 from .._numerics import linalg
 from .._numerics.linalg import Matrix, Number, Vector
-from .._numerics.loops import repeated
-from .._system.field import NEXT_TO_NONE, Params, VectorField, picked, placed
+from .._numerics.trees import embed, take
+from .._system.field import NEXT_TO_NONE, Params, VectorField
 
 # The error falls as one over 2 to this power.
 _SQUARINGS = 56
@@ -23,7 +24,7 @@ def r0_at(field: VectorField, dfe: Vector, params: Params) -> Number:
 
     def derivative(function: Callable[[Vector], Vector]) -> Matrix:
         def of_infected(infected: Vector) -> Vector:
-            return picked(function(dfe + placed(infected, rows, field.size)), rows)
+            return take(function(dfe + embed(infected, rows, field.size)), rows)
 
         return linalg.jacobian(of_infected, jnp.full(len(rows), NEXT_TO_NONE))[1]
 

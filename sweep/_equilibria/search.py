@@ -9,11 +9,11 @@ from jaxtyping import Array, Bool, Float
 
 from .._numerics import linalg
 from .._numerics.linalg import Flag, Number, Vector
-from .._numerics.loops import Count, chosen, first_of, item
-from .._system.field import Params, picked
+from .._numerics.trees import Count, first_true, item, take, tree_where
+from .._system.field import Params
 from .._system.structure import Structure
 from .continuation import Curve, new_curve, to_next_equilibrium
-from .newton import Deflated, newton
+from .newton import EquilibriumEquations, newton
 from .seeds import disease_free_seeds, spread_seed
 
 MOST_SLOTS = 40
@@ -57,7 +57,11 @@ def slots_for(structure: Structure) -> int:
 
 
 def find_equilibria(
-    equations: Deflated, slots: int, params: Params, guesses: Float[Array, "guesses n"], options: Options
+    equations: EquilibriumEquations,
+    slots: int,
+    params: Params,
+    guesses: Float[Array, "guesses n"],
+    options: Options,
 ) -> Roots:
     """`guesses` are more states to try, where they are finite."""
     structure = equations.structure
@@ -132,7 +136,7 @@ def _with_next_curve(structure: Structure, search: _Search, options: Options) ->
     state = item(search.roots.state, search.slot)
     fits = jnp.all(((state > 0) == face) | ~structure.invading, axis=1)
     fits &= options.invasions & (np.arange(len(face), dtype=np.int32) >= search.invasion)
-    at, more = first_of(fits), jnp.sum(fits, dtype=jnp.int32) > 1
+    at, more = first_true(fits), jnp.sum(fits, dtype=jnp.int32) > 1
     brought = item(after & ~face & ~invader, at)
     curve = new_curve(state, item(jnp.asarray(invader), at), brought & (state == 0), at < len(face))
     slot, invasion = search.slot + ~more, jnp.where(more, at + 1, 0)
@@ -141,10 +145,12 @@ def _with_next_curve(structure: Structure, search: _Search, options: Options) ->
     needed = ~jnp.any(
         (brought & structure.invading) | (curve.invader & starved) | (state == structure.ceiling)
     )
-    return chosen(waiting, search._replace(slot=slot, invasion=invasion, curve=curve, needed=needed), search)
+    return tree_where(
+        waiting, search._replace(slot=slot, invasion=invasion, curve=curve, needed=needed), search
+    )
 
 
-def _rank(equations: Deflated, state: Vector, params: Params) -> Number:
+def _rank(equations: EquilibriumEquations, state: Vector, params: Params) -> Number:
     """Of a DFE. First comes one that the uninfected alone can settle at or circle, then the fullest."""
     structure = equations.structure
     rows = np.flatnonzero(~structure.infected[structure.kept])
@@ -152,8 +158,8 @@ def _rank(equations: Deflated, state: Vector, params: Params) -> Number:
         rows
     ):
         return jnp.zeros(())
-    jacobian = picked(picked(equations.jacobian(state, params), rows).T, rows).T
-    index = signed_index(jacobian, picked(equations.is_fixed(state), structure.kept[rows]))
+    jacobian = take(take(equations.jacobian(state, params), rows).T, rows).T
+    index = signed_index(jacobian, take(equations.is_fixed(state), structure.kept[rows]))
     total = jnp.sum(state * equations.field.scales(params))
     return (len(state) + 1) * (index > 0) + jnp.sum(state > 0) + total / (1 + total)
 

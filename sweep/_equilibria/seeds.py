@@ -8,18 +8,18 @@ from jaxtyping import Array, Float
 
 from .._numerics import linalg
 from .._numerics.linalg import Vector
-from .._numerics.loops import Count, first_of, item
+from .._numerics.trees import Count, first_true, item
 from .._system.field import Params
-from .newton import Deflated
+from .newton import EquilibriumEquations
 
 _MOST_CEILINGS = 8
 
 
-def disease_free_seeds(equations: Deflated, params: Params) -> Float[Array, "seeds n"]:
+def disease_free_seeds(equations: EquilibriumEquations, params: Params) -> Float[Array, "seeds n"]:
     """The model's own first, if it has one. Invasions of the uninfected lead from these to the rest."""
     structure, field = equations.structure, equations.field
     given = [jnp.where(structure.active, field.given_dfe(params), 0)] if field.equations.model.dfe else []
-    if structure.line:
+    if structure.has_dfe_continuum:
         return jnp.stack(given or [corner_of_line(equations, params)])
     faces = structure.faces[~(structure.faces & structure.infected).any(axis=1)]
     capped = np.flatnonzero(np.isfinite(structure.ceiling) & ~structure.infected)
@@ -36,7 +36,7 @@ def disease_free_seeds(equations: Deflated, params: Params) -> Float[Array, "see
     return jnp.stack([*given, *distinct])
 
 
-def spread_seed(equations: Deflated, number: Count, centre: Vector) -> Vector:
+def spread_seed(equations: EquilibriumEquations, number: Count, centre: Vector) -> Vector:
     """The faces in turn, the largest every other time, at states spread evenly in their logarithms."""
     structure, size = equations.structure, equations.size
     faces = structure.faces[structure.faces.any(axis=1)]
@@ -52,7 +52,7 @@ def spread_seed(equations: Deflated, number: Count, centre: Vector) -> Vector:
     return jnp.where(face, seed, 0)
 
 
-def corner_of_line(equations: Deflated, params: Params, fastest: bool = True) -> Vector:
+def corner_of_line(equations: EquilibriumEquations, params: Params, fastest: bool = True) -> Vector:
     """The corner of the domain at which infection grows fastest, or else slowest."""
     field, infected = equations.field, equations.structure.infected
 
@@ -65,5 +65,5 @@ def corner_of_line(equations: Deflated, params: Params, fastest: bool = True) ->
     for rows in field.equations.simplices:
         inside = np.isin(np.arange(field.size), rows)
         own = jnp.where(inside & ~infected, gain, -jnp.inf)
-        corner = jnp.where(inside, np.arange(field.size) == first_of(own >= jnp.max(own)), corner)
+        corner = jnp.where(inside, np.arange(field.size) == first_true(own >= jnp.max(own)), corner)
     return jnp.where(infected, 0, corner)

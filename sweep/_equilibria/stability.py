@@ -14,14 +14,14 @@ from jaxtyping import Array, Float
 
 from .._numerics import linalg
 from .._numerics.linalg import Flag, Matrix, Number, Vector
-from .._numerics.loops import Count, item
-from .._system.field import Params, picked
-from .newton import Deflated
+from .._numerics.trees import Count, item, take
+from .._system.field import Params
+from .newton import EquilibriumEquations
 from .search import signed_index
 
 # Enough to resolve a real part near 1e-11 of the largest eigenvalue. Beyond that, rounding decides.
 _SQUARINGS = 40
-_BLENDS, _RETRIES = 4, 12
+_MANY_STATES, _BLENDS, _RETRIES = 12, 4, 12
 # A region may reach this share of each state's room. One that can vanish has its own value as room. The
 # others have more, and much more at a DFE, where the model is close to linear in them.
 _WIDEST = 0.8
@@ -45,12 +45,14 @@ class Stability(NamedTuple):
     region: Matrix
 
 
-def linear_stability(equations: Deflated, equilibrium: Vector, params: Params, typical: Vector) -> Stability:
+def linear_stability(
+    equations: EquilibriumEquations, equilibrium: Vector, params: Params, typical: Vector
+) -> Stability:
     """`typical` is the size of each state when it is not small, as a share."""
     structure, coordinates = equations.structure, equations.coordinates
-    state, fixed = (picked(x, structure.kept) for x in (equilibrium, equations.is_fixed(equilibrium)))
+    state, fixed = (take(x, structure.kept) for x in (equilibrium, equations.is_fixed(equilibrium)))
     slack = jnp.where(jnp.any(structure.infected & (equilibrium > 0)), _ENDEMIC_SLACK, _DFE_SLACK)
-    plain, typical = equations.jacobian(equilibrium, params), picked(typical, structure.kept)
+    plain, typical = equations.jacobian(equilibrium, params), take(typical, structure.kept)
     rate = linalg.rate_scale(plain)
     rate = jnp.where(rate > 1e-30, rate, 1)
     room = jnp.where(state > 0, state, _ABSENT_ROOM * typical)
@@ -67,7 +69,7 @@ def linear_stability(equations: Deflated, equilibrium: Vector, params: Params, t
     captures = (sign > 0) & smooth
     root = jnp.triu(linalg.cholesky(lyapunov))
     axes = linalg.factorise(root, pivoting=False).solve(jnp.eye(len(state))) * unit[:, None]
-    origin = picked(equations.off_faces(equilibrium), structure.kept)
+    origin = take(equations.off_faces(equilibrium), structure.kept)
 
     def strain(offset: Vector) -> Number:
         there = linalg.jacobian(lambda x: coordinates.linear_rates(x, params), origin + offset)[1]
@@ -82,7 +84,7 @@ def linear_stability(equations: Deflated, equilibrium: Vector, params: Params, t
     return Stability(sign, smooth, signed_index(plain, fixed), rate, squarings, leaving, region)
 
 
-def _has_jacobian(equations: Deflated, state: Vector, params: Params, jacobian: Matrix) -> Flag:
+def _has_jacobian(equations: EquilibriumEquations, state: Vector, params: Params, jacobian: Matrix) -> Flag:
     """It has if the derivatives are the same when the face is approached from another direction."""
     structure = equations.structure
     if structure.smooth and structure.smooth_faces:
@@ -96,7 +98,7 @@ def square_until_clear(jacobian: Matrix) -> tuple[Count, Count, Matrix, Matrix]:
     """The squarings, the sign of stability, a high power of the transform, and P with `J.T P + P J = -I`."""
     eye = np.eye(len(jacobian))
     # Many rates add up to a scale far above each. Halving the shift then saves a squaring.
-    saved = 3 if len(jacobian) > linalg.SMALL else 0
+    saved = 3 if len(jacobian) > _MANY_STATES else 0
     shift = 0.1 * np.pi / 2**saved * linalg.rate_scale(jacobian) + 1e-9
     resolvent = linalg.factorise(jacobian - shift * eye).solve(jnp.asarray(eye))
 
@@ -128,7 +130,7 @@ def _radius(
     other models it is measured again at both ends of each axis, and the smallest radius is kept.
     """
     size, weight, reaches = len(axes), 1.0, np.array([1e-5, 1.0, -1.0])
-    if size > linalg.SMALL:
+    if size > _MANY_STATES:
         # Random blends estimate the same sum (Hutchinson, 1989); doubled, to be safe.
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (size, _BLENDS))
         axes, weight = axes @ signs / np.sqrt(size), 2 * size / _BLENDS

@@ -14,7 +14,7 @@ import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 from jax.typing import ArrayLike
 
-from .._backend.jaxprs import Atom, Traced, inner_programs, steps_of
+from .._backend.jaxprs import Atom, Traced, callee, inner_programs, scan_counts, steps_of
 from .blame import is_library_file, refuse_line
 
 # Gives a value when asked, so that only what leads to an index is ever computed. None if it is not known.
@@ -22,7 +22,6 @@ Lazy = Callable[[], ArrayLike] | None
 _MOST_TURNS = 1024
 # What `x[i]`, `x.at[i]` and their like call first.
 _INDEXING = re.compile(r"getitem|\.op$|_IndexUpdateRef|take|dynamic_")
-_CALLS = ("jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2")
 
 
 def require_indices_within(program: Traced) -> None:
@@ -60,8 +59,8 @@ def _walk(program: Traced, inputs: Sequence[Lazy], caller: JaxprEqn | None) -> l
         results: Sequence[Lazy] = ()
         if _is_index(step):
             _check(step, operands, caller)
-        if name in _CALLS:
-            results = _walk(inner[0], operands, step)
+        if called := callee(step):
+            results = _walk(called, operands, step)
         elif name == "scan" and _has_index(inner[0]):
             _walk_loop(step, operands)
         elif name in ("cond", "while"):
@@ -88,15 +87,9 @@ def _evaluate(step: JaxprEqn, operands: Sequence[Lazy]) -> Sequence[ArrayLike]:
 
 def _walk_loop(step: JaxprEqn, operands: list[Lazy]) -> None:
     body = step.params["jaxpr"]
-    # What is scanned over has one axis more outside the loop than inside.
-    scanned = [
-        len(_shape(outer)) > inner.ndim for outer, inner in zip(step.invars, body.in_avals, strict=True)
-    ]
-    carried = sum(
-        len(_shape(outer)) == inner.ndim for outer, inner in zip(step.outvars, body.out_avals, strict=True)
-    )
-    first_scanned = scanned.count(False)
-    fixed, carry = operands[: first_scanned - carried], operands[first_scanned - carried : first_scanned]
+    constants, carried = scan_counts(step)
+    first_scanned = constants + carried
+    fixed, carry = operands[:constants], operands[constants:first_scanned]
     turns = range(step.params["length"])
     for turn in (turns[::-1] if step.params["reverse"] else turns)[:_MOST_TURNS]:
         slices = [whole and _given(np.asarray(whole())[turn]) for whole in operands[first_scanned:]]

@@ -1,7 +1,7 @@
 """What an experiment asks for, once it has been read."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -41,7 +41,7 @@ class Plan:
             },
             **self.space.describe(),
             "starts": self.starts.describe(),
-            "solver": asdict(self.solver),
+            "solver": self.solver.describe(),
             "store": {"add": sorted(self.add), "drop": sorted(self.drop)},
             **({"outputs": self.outputs.describe()} if self.outputs else {}),
         }

@@ -1,1 +1,1 @@
-"""Small linear algebra, steppers, the integration loop, compiling and its cache. No epidemics."""
+"""Linear algebra, diffrax solvers and step control, for one lane. Nothing here knows of epidemics."""

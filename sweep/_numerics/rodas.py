@@ -1,18 +1,19 @@
 """Rodas4, the L-stable Rosenbrock method of order 4 (Hairer and Wanner, 1996, section VI.4)."""
 
-from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import ClassVar
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import PyTree
 
+from .._backend.tracing import WRITTEN_ROWS
 from . import linalg
 from .linalg import Number, Vector
-
-Field = Callable[[Number, Vector], Vector]
 
 # A product with the inverse is a shorter chain of operations than a substitution, and here no more of them.
 _MOST_INVERTED = 5
@@ -22,6 +23,7 @@ _A = (
     (0.9466785280815826, 0.2557011698983284),
     (3.314825187068521, 2.896124015972201, 0.9986419139977817),
     (1.221224509226641, 6.019134481288629, 12.53708332932087, -0.6878860361058950),
+    (1.221224509226641, 6.019134481288629, 12.53708332932087, -0.6878860361058950, 1.0),
 )
 _C = (
     (-5.6688,),
@@ -35,29 +37,55 @@ _TIMES = (0.0, 0.386, 0.21, 0.63, 1.0, 1.0)
 _DRIFTS = (0.25, -0.1043, 0.1035, -0.0362, 0.0, 0.0)
 
 
-class Step(NamedTuple):
-    state: Vector
-    error: Vector
-    # A quarter of the step, for a small change of the state. Only Rosenbrock methods have it to hand.
-    quarter: Callable[[Vector], Vector] | None = None
-    # The rates at the new state, from an explicit method.
-    slope: Vector | None = None
+class Rodas4(diffrax.AbstractAdaptiveSolver):
+    """Stage i solves (I / (gamma h) - J) u_i = f(y + sum a_ij u_j) + sum c_ij u_j / h + d_i h df/dt.
 
+    Its solver state is None, or a small change of y, which each step carries forward by (I - gamma h J)^-1.
+    That is a quarter of the step, and costs only one more substitution.
+    """
 
-def rodas4(field: Field, t: Number, size: Number, state: Vector) -> Step:
-    field, t = jax.jit(field), jnp.asarray(t, state.dtype)
-    slope, jacobian = linalg.jacobian(lambda y: field(t, y), state)
-    drift = jax.jvp(lambda t: field(t, state), (t,), (size.astype(t.dtype),))[1]
-    shift = 1 / (_GAMMA * size)
-    # A poor pivot shows as error, and the smaller step that follows has a leading diagonal.
-    solve = linalg.factorise(shift * np.eye(len(state), dtype=state.dtype) - jacobian, pivoting=False).solve
-    if len(state) <= _MOST_INVERTED:
-        solve = partial(lax.dot, solve(jnp.eye(len(state), dtype=state.dtype)))
-    stages, staged = [solve(slope + _DRIFTS[0] * drift)], state
-    for at, weights in enumerate(_C, start=1):
-        # Each stage waits for the last, so what is newest is added last.
-        earlier = zip(_A[at - 1], stages, strict=True) if at <= len(_A) else ()
-        staged = sum((a * stage for a, stage in earlier), state) if earlier else staged + stages[-1]
-        memory = np.array(weights, state.dtype) @ jnp.stack(stages) * (_GAMMA * shift) + _DRIFTS[at] * drift
-        stages.append(solve(field(t + _TIMES[at] * size, staged) + memory))
-    return Step(staged + stages[-1], stages[-1], lambda change: solve(shift * change))
+    term_structure: ClassVar[type] = diffrax.AbstractTerm
+    interpolation_cls: ClassVar[type] = diffrax.ThirdOrderHermitePolynomialInterpolation  # type: ignore[assignment]
+
+    def order(self, terms: PyTree) -> int:
+        return 4
+
+    def init(self, terms: PyTree, t0: Number, t1: Number, y0: PyTree, args: PyTree) -> None:  # type: ignore[override]
+        return None
+
+    def func(self, terms: PyTree, t0: Number, y0: PyTree, args: PyTree) -> PyTree:  # type: ignore[override]
+        return terms.vf(t0, y0, args)
+
+    def step(  # type: ignore[override]
+        self,
+        terms: PyTree,
+        t0: Number,
+        t1: Number,
+        y0: PyTree,
+        args: PyTree,
+        solver_state: Vector | None,
+        made_jump: bool,
+    ) -> tuple[PyTree, PyTree, dict[str, PyTree], Vector | None, object]:
+        state, unflat = ravel_pytree(y0)
+        t, h = (jnp.asarray(x, state.dtype) for x in (t0, terms.contr(t0, t1)))
+
+        def field(t: Number, y: Vector) -> Vector:
+            return ravel_pytree(terms.vf(t, unflat(y), args))[0]
+
+        slope, jacobian = linalg.jacobian(partial(field, t), state)
+        drift, shift = jax.jvp(lambda t: field(t, state), (t,), (h,))[1], 1 / (_GAMMA * h)
+        # A poor pivot shows as error, and the smaller step that follows has a leading diagonal.
+        pivoting = len(state) > WRITTEN_ROWS
+        solve = linalg.factorise(shift * np.eye(len(state), dtype=state.dtype) - jacobian, pivoting).solve
+        if len(state) <= _MOST_INVERTED:
+            solve = partial(lax.dot, solve(jnp.eye(len(state), dtype=state.dtype)))
+        stages = [solve(slope + _DRIFTS[0] * drift)]
+        for a, c, time, weight in zip(_A, _C, _TIMES[1:], _DRIFTS[1:], strict=True):
+            # Each stage waits for the last, so what is newest is added last.
+            staged = sum((a_j * stage for a_j, stage in zip(a, stages, strict=True)), state)
+            memory = np.array(c, state.dtype) @ jnp.stack(stages) * (_GAMMA * shift) + weight * drift
+            stages.append(solve(field(t + time * h, staged) + memory))
+        end = staged + stages[-1]
+        dense = {"y0": y0, "y1": unflat(end), "k0": unflat(h * slope), "k1": unflat(h * field(t + h, end))}
+        change = None if solver_state is None else solve(shift * solver_state)
+        return unflat(end), unflat(stages[-1]), dense, change, diffrax.RESULTS.successful

@@ -3,11 +3,11 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float
 
-from .._numerics.linalg import Flag
 from .._system.coordinates import Coordinates, Point
-from .returns import Review
+from .returns import Verdict
 
 MOST_CYCLES = 4
 # The extremes of chaos vary from one stretch to the next by up to this share of its extent.
@@ -15,51 +15,47 @@ _SAME_CHAOS = 0.25
 
 
 class Cycle(NamedTuple):
-    """An empty slot has a period of zero, and aperiodic motion an infinite one."""
+    """One, or a row of slots. An empty slot has a period of zero, and aperiodic motion an infinite one."""
 
     period: Float[Array, "*cycles"]
-    # 1 or 0.
-    endemic: Float[Array, "*cycles"]
-    # Of the prevalence.
-    mean: Float[Array, "*cycles"]
-    least: Float[Array, "*cycles"]
-    most: Float[Array, "*cycles"]
+    endemic: Bool[Array, "*cycles"]
+    mean_prevalence: Float[Array, "*cycles"]
+    lowest_prevalence: Float[Array, "*cycles"]
+    highest_prevalence: Float[Array, "*cycles"]
+    # Of each coordinate.
     low: Float[Array, "*cycles kept"]
     high: Float[Array, "*cycles kept"]
 
-
-# As a table, which takes one kernel to move.
-Cycles = Float[Array, "*cycles columns"]
-
-
-def no_cycles(points: int, size: int) -> Cycles:
-    return jnp.zeros((points, MOST_CYCLES, 5 + 2 * size))
+    @classmethod
+    def none(cls, size: int, *slots: int) -> "Cycle":
+        number, point = np.zeros(slots), np.zeros((*slots, size))
+        return cls._make((number, np.zeros(slots, bool), number, number, number, point, point))
 
 
-def as_row(cycle: Cycle) -> Cycles:
-    return jnp.concatenate([jnp.stack(cycle[:5]), cycle.low, cycle.high])
-
-
-def from_rows(table: Cycles) -> Cycle:
-    return Cycle._make([*(table[..., at] for at in range(5)), *jnp.split(table[..., 5:], 2, axis=-1)])
-
-
-def cycle_of(review: Review) -> Cycle:
-    extent, endemic = review.extent, jnp.where(review.disease_free, 0.0, 1.0)
-    mean, least, most = (endemic * x for x in (extent.area / extent.time, extent.least, extent.most))
+def cycle_of(verdict: Verdict) -> Cycle:
+    extent, endemic = verdict.extent, ~verdict.disease_free
     return Cycle(
-        jnp.where(review.aperiodic, jnp.inf, extent.time), endemic, mean, least, most, extent.low, extent.high
+        period=jnp.where(verdict.aperiodic, jnp.inf, extent.time),
+        endemic=endemic,
+        mean_prevalence=endemic * extent.area / extent.time,
+        lowest_prevalence=endemic * extent.lowest_prevalence,
+        highest_prevalence=endemic * extent.highest_prevalence,
+        low=extent.low,
+        high=extent.high,
     )
 
 
-def is_same_cycle(coordinates: Coordinates, least: Point, known: Cycle, other: Cycle, within: float) -> Flag:
-    swing, unit = known.high - known.low, jnp.where(coordinates.logged, 1, jnp.abs(known.high) + least)
-    chaos = (known.period == jnp.inf) & (other.period == jnp.inf)
-    slack = jnp.where(chaos, _SAME_CHAOS, within) * (
-        swing + 0.1 * jnp.minimum(jnp.max(swing / unit), 1) * unit
-    )
+def is_same_cycle(
+    coordinates: Coordinates, error_floor: Point, known: Cycle, other: Cycle, within: float
+) -> Bool[Array, " cycles"]:
+    """For each that is known, whether the other's extremes match its own, to a share of its swing."""
+    swing, unit = known.high - known.low, jnp.where(coordinates.logged, 1, jnp.abs(known.high) + error_floor)
+    chaos = ((known.period == jnp.inf) & (other.period == jnp.inf))[:, None]
+    amplitude = jnp.minimum(jnp.max(swing / unit, axis=1, keepdims=True), 1)
+    slack = jnp.where(chaos, _SAME_CHAOS, within) * (swing + 0.1 * amplitude * unit)
     # The depth of its troughs varies most.
     depth = jnp.where(chaos & coordinates.logged, jnp.maximum(swing, other.high - other.low) / 2, 0)
-    alike = jnp.abs(known.low - other.low) <= jnp.maximum(slack, depth)
-    alike &= jnp.abs(known.high - other.high) <= slack
-    return (known.period > 0) & (known.endemic == other.endemic) & jnp.all(alike)
+    alike = (jnp.abs(known.low - other.low) <= jnp.maximum(slack, depth)) & (
+        jnp.abs(known.high - other.high) <= slack
+    )
+    return (known.period > 0) & (known.endemic == other.endemic) & jnp.all(alike, axis=1)

@@ -12,10 +12,6 @@ from jaxtyping import Bool, Float, Int, Int8, UInt8
 Finding = TypeVar("Finding")
 
 
-class Cancelled(Exception):
-    """The caller set the engine's `cancel` event."""
-
-
 class Reason(IntEnum):
     """Why a trajectory or a point has no answer."""
 

@@ -6,22 +6,24 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, UInt8
+from jaxtyping import Array, Float, UInt8
 
-from .._backend.lanewise import lanewise
+from .._backend.tables import Table
+from .._backend.tracing import repeated
+from .._backend.work import Round, Rounds, Work
 from .._model.outputs import Output, Outputs, quantity
-from .._numerics.linalg import SMALL, Flag, Number, Vector
-from .._numerics.loops import Count, Jobs, chosen, repeated, rows, solve_loop
+from .._model.solver import Method, is_explicit
+from .._numerics.linalg import Flag, Number, Vector
 from .._numerics.stepping import Tolerance
+from .._numerics.trees import Count, tree_where
+from .._system.compiled import CompiledModel, Values
 from .._system.field import Params, VectorField
 from .._system.transient import Course, Transient
-from .compiled import CompiledModel, Values
 from .findings import Reason
 from .peaks import Peak, highest_in_step
-from .trajectories import padded_blocks, passes
+from .trajectories import Task, in_blocks, passes
 
-# Jobs in one call, at most. A GPU has so many lanes that 64 jobs for each would fill its memory.
-_MOST_JOBS = 2**21
+_LEAST_STEPS_PER_ROUND = 12
 
 
 class Measured(NamedTuple):
@@ -45,16 +47,15 @@ def measure(
     wanted = sorted(set(outputs.named.values()))
     found = np.full((values.shape[1], len(wanted) + 1), np.nan)
     found[:, -1] = Reason.no_such_r0
-    left, sizes = np.flatnonzero(~np.isnan(values).any(axis=0)), model.sizes
-    for method, tolerance in passes(model.solver):
+    left, sizes, solver = np.flatnonzero(~np.isnan(values).any(axis=0)), model.sizes, model.solver
+    for method, tolerance in passes(solver):
         # Few trajectories are stiff, and those take many steps.
-        is_stiff = method == model.solver.stiff_method
-        width, steps = (sizes.careful_lanes, 8 * sizes.steps) if is_stiff else (sizes.lanes, 2 * sizes.steps)
-        name, fixed = f"outputs/{method}/{wanted}/{digest}", (model.transient, wanted, method, width, steps)
-        jobs = min(64 * width, _MOST_JOBS)
-        for at, tables in padded_blocks(left, jobs, (values.T, shares.T), model.solver.precision):
-            arguments = np.int32(len(at)), tolerance, np.float64(outputs.until), *tables
-            found[at] = np.asarray(model.launch(name, _integrate, fixed, *arguments))[: len(at)]
+        lanes = sizes.lanes if is_explicit(method) else sizes.few_lanes
+        steps, capacity = max(2 * sizes.steps, _LEAST_STEPS_PER_ROUND), 4 * sizes.jobs
+        work = partial(_work, model.transient, wanted, method, steps, lanes)
+        for at, table in in_blocks(left, capacity, (values.T, shares.T), solver.precision):
+            kernel = model.kernel(f"outputs/{method!r}/{wanted}/{digest}/{steps}", work)
+            found[at] = kernel(table.extent, table, tolerance, np.float64(outputs.until)).fetch()
         left = left[found[left, -1] != Reason.none]
     found[left, :-1] = np.nan
     return Measured(
@@ -62,49 +63,37 @@ def measure(
     )
 
 
-def _integrate(
-    transient: Transient,
-    wanted: list[Output],
-    method: str,
-    width: int,
-    steps: int,
-    count: Count,
-    tolerance: Tolerance,
-    until: Number,
-    params: Float[Array, "jobs params"],
-    states: Float[Array, "jobs n"],
-) -> Float[Array, "jobs outputs+1"]:
-    reduction = _Reduction(transient, wanted, method, tolerance, until)
-    small = transient.field.size + len(reduction.integrated) <= SMALL
+def _work(transient: Transient, wanted: list[Output], method: Method, steps: int, lanes: int) -> Work:
+    def begin(
+        job: Count, table: Table[tuple[Params, Vector]], tolerance: Tolerance, until: Number
+    ) -> tuple[Task, _Lane]:
+        params, state = table[job]
+        return Task(job, params), _Reduction(transient, wanted, method, tolerance, until).start(params, state)
 
-    def start(jobs: Jobs) -> _Lane:
-        return jax.vmap(reduction.start)(rows(states, jobs))
+    def advance(task: Task, lane: _Lane, _: object, tolerance: Tolerance, until: Number) -> Round:
+        reduction = _Reduction(transient, wanted, method, tolerance, until)
+        course, peaks = repeated(steps, partial(reduction.step, task.params), (lane.course, lane.peaks))
+        lane, done, row = reduction.end_round(task.params, _Lane(course, peaks, lane.steps + steps))
+        return Round(lane, done, row, jnp.where(done, task.job, -1))
 
-    def one_round(params: Params, lane: _Lane) -> tuple[_Lane, Flag, Float[Array, " outputs+1"]]:
-        course = transient.sized(tolerance, params, until, lane.course)
-        course, peaks = repeated(steps, partial(reduction.step, params), (course, lane.peaks))
-        return reduction.end_round(params, _Lane(course, peaks, lane.steps + steps))
-
-    def advance(jobs: Jobs, lanes: _Lane) -> tuple[_Lane, Bool[Array, " lanes"], Float[Array, "lanes _"]]:
-        return lanewise(one_round, small)(rows(params, jobs), lanes)
-
-    empty = jnp.zeros((len(states), len(wanted) + 1))
-    return solve_loop(jnp.arange(len(states)) < count, width, start, advance, empty)
+    return Work(Rounds(begin, advance), lanes=lanes)
 
 
 class _Reduction:
     """What one lane does."""
 
     def __init__(
-        self, transient: Transient, wanted: list[Output], method: str, tolerance: Tolerance, until: Number
+        self, transient: Transient, wanted: list[Output], method: Method, tolerance: Tolerance, until: Number
     ) -> None:
         self.transient, self.field, self.wanted = transient, transient.field, wanted
         self.method, self.tolerance, self.until = method, tolerance, until
         self.integrated = [of for kind, of in wanted if kind == "integral"]
         self.peaked = sorted({of for kind, of in wanted if kind in ("max", "time_of_max")})
 
-    def start(self, state: Vector) -> _Lane:
-        course = self.transient.start(jnp.pad(state, (0, len(self.integrated))))
+    def start(self, params: Params, state: Vector) -> _Lane:
+        course = self.transient.start(
+            self.tolerance, params, self.until, jnp.pad(state, (0, len(self.integrated)))
+        )
         none = Peak(jnp.full((), -jnp.inf, state.dtype), course.t)
         return _Lane(course, [none] * len(self.peaked), jnp.int32(0))
 
@@ -133,7 +122,7 @@ class _Reduction:
         decays = (np.arange(len(state)) < size) & (change * jnp.sign(course.state) < 0)
         at_rest = jnp.all((jnp.abs(own) <= slack) | (decays[:size] & (jnp.abs(own) <= atol)))
         return at_rest, jnp.where(
-            decays, state * jnp.exp(change / course.state), state + change * (course.debt == 0)
+            decays, state * jnp.exp(change / course.state), state + change * (course.scale_exponent == 0)
         )
 
     def _rates(self, params: Params, t: Number, state: Vector) -> Vector:
@@ -155,7 +144,7 @@ class _Reduction:
         step = self.transient.attempt(
             self.method, self.tolerance, rates, jnp.minimum(self.until, jump), course
         )
-        t, size = (x.astype(course.state.dtype) for x in (course.t, step.size))
+        t, size = (x.astype(course.state.dtype) for x in (course.t, step.step_size))
         share, higher = jnp.ones_like(size), []
         for of, peak in zip(self.peaked, peaks, strict=True):
             top = highest_in_step(along(of, t, course.state), along(of, t + size, step.end), size)
@@ -163,11 +152,11 @@ class _Reduction:
             # The cubic is as accurate as the step only near its ends. So step again, to end at the peak.
             doubtful = rises & (top.bulge > self.tolerance.rtol.astype(size.dtype) * jnp.abs(top.value))
             share = jnp.where(doubtful, jnp.minimum(share, top.share), share)
-            when = jnp.where(top.share == 1, step.course.t, course.t + top.share * step.size)
-            higher.append(chosen(rises, Peak(top.value, when), peak))
+            when = jnp.where(top.share == 1, step.course.t, course.t + top.share * step.step_size)
+            higher.append(tree_where(rises, Peak(top.value, when), peak))
         again = step.moved & (share < 1)
-        after = chosen(again, course._replace(size=share * step.size), step.course)
-        return after, chosen(step.moved & ~again, higher, peaks)
+        after = tree_where(again, course._replace(step_size=share * step.step_size), step.course)
+        return after, tree_where(step.moved & ~again, higher, peaks)
 
     def _results(self, params: Params, state: Vector, peaks: list[Peak]) -> list[Number]:
         results = []

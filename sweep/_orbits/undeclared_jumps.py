@@ -10,17 +10,16 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Literal
 from jaxtyping import Array, Float
 
-from .._backend.jaxprs import inner_programs
-from .._backend.kernel import Kernel
+from .._backend.columns import Columns
+from .._backend.jaxprs import callee
 from .._model.blame import locate
 from .._model.equations import Equations
 from .._numerics.linalg import Number
+from .._system.compiled import Values
 from .._system.field import Params, VectorField
 from .._system.transient import jumps_around
-from .compiled import Values
 
 _SWITCHES = ("lt", "le", "gt", "ge", "floor", "ceil", "round", "sign")
-_CALLS = ("jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call")
 # The points that are tried, the parts that an interval is cut into, and the most intervals in hand.
 _POINTS, _PARTS, _INTERVALS = 8, 16, 128
 # Cuts that leave an interval 1e-13 of the whole: no smooth change shows in one so short.
@@ -34,8 +33,8 @@ def warn_of_undeclared_jumps(
     """At a few of these points. A model that does not read the time costs nothing."""
     if not equations.uses_time or until <= 0:
         return
-    function = jax.vmap(partial(_observed, VectorField(equations)), -1, -1)
-    observe = Kernel("jumps", equations.digest, function, device, 512)
+    function = partial(_observed, VectorField(equations))
+    observe = Columns("jumps", equations.digest, function, device, 4096)
     for column in np.unique(np.linspace(0, values.shape[1] - 1, min(_POINTS, values.shape[1])).astype(int)):
         with np.errstate(all="ignore"):
             times = _undeclared(observe, values[:, column], until)
@@ -51,7 +50,7 @@ def warn_of_undeclared_jumps(
 
 
 def _undeclared(
-    observe: Kernel, params: Float[np.ndarray, " params"], until: float
+    observe: Columns, params: Float[np.ndarray, " params"], until: float
 ) -> Float[np.ndarray, " jumps"]:
     def at(times: Float[np.ndarray, "intervals times"]) -> list[Float[np.ndarray, "_ intervals times"]]:
         found = observe(times.ravel(), np.broadcast_to(params[:, None], (len(params), times.size)))
@@ -107,8 +106,8 @@ def _evaluated(
 
     for step in jaxpr.eqns:
         operands = read(step.invars)
-        if step.primitive.name in _CALLS:
-            known |= zip(step.outvars, _evaluated(inner_programs(step)[0], operands, switches), strict=True)  # type: ignore[arg-type]
+        if inner := callee(step):
+            known |= zip(step.outvars, _evaluated(inner, operands, switches), strict=True)  # type: ignore[arg-type]
             continue
         timed = any(reads_time for _, reads_time in operands)
         found = step.primitive.bind(*(x for x, _ in operands), **step.params)

@@ -1,154 +1,189 @@
-"""Run a block of points through the programs. The host only decides which program comes next."""
+"""Run a block of points through the kernels. The host only decides which kernel comes next."""
 
-from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int, Int8
 
-from .._backend.kernel import NothingToPrepare, as_input
+from .._backend.kernel import on_device
+from .._backend.tables import Extent, Table
 from .._equilibria.equilibrium_set import EquilibriumSet
+from .._equilibria.neighbourhoods import NOWHERE
 from .._equilibria.search import MOST_SLOTS
-from .._orbits.block import NOWHERE, Block, Ends, Starts
-from .._orbits.compiled import Ahead, Variant
+from .._equilibria.variants import Variant
+from .._model.solver import Solver
+from .._numerics.stepping import Tolerance
 from .._orbits.findings import Classification, Equilibria, Reason, overlaid
-from .._orbits.matching import Matched
-from .._system.structure import Structure
-from .points import Followed, Guesses, Points
-from .tally import Tally
-
-FinalStates = Float[np.ndarray, "points columns n"]
+from .._system.compiled import CompiledModel, StateColumns
+from .block import Block, End, Start
+from .careful_pass import ON_CYCLE, LimitSet
+from .first_pass import THRESHOLDS, Choice, plan_for
+from .points import Guesses, Points
+from .tally import Progress, Tally
 
 _SEARCHES = 3
 _CALLS_FOR_A_SEARCH = np.isin(np.arange(256), (Reason.lost_curve, Reason.no_dfe, Reason.not_isolated))
 # A state that starts empty but fills at once starts with this share of the least infected state.
 _TRACE = 1e-7
+_USUAL_CAPACITY = 1024
+
+
+class _Followed(NamedTuple):
+    ends: Table[End]
+    tallies: Table[Tally]
+    # Of the trajectories that the careful pass took, if it took any.
+    limits: Table[LimitSet] | None
+
+
+def start_states(variant: Variant, shares: StateColumns) -> Float[np.ndarray, "starts n"]:
+    """With a trace in each state that would fill at once, since zero has no logarithm."""
+    structure, states = variant.equations.structure, shares.T.copy()
+    for start in (states[at] for at in np.flatnonzero(~(states > 0).all(axis=1))):
+        filled = variant.trials.closure(present := start > 0) & structure.logged & ~present
+        start[filled] = _TRACE * start[present & structure.logged].min(initial=1)
+    return states
+
+
+def as_starts(model: CompiledModel, variant: Variant, shares: StateColumns, all_wanted: bool) -> Table[Start]:
+    """Starts with no infected need no following, unless their final states are wanted."""
+    structure, states = variant.equations.structure, start_states(variant, shares)
+    infected = (states[:, structure.infected] > 0).any(axis=1)
+    points = model.columns(f"points/{structure.key}", variant.equations.coordinates.of)(states.T).T
+    generic = np.all(~structure.logged | ((states > 0) & (states != structure.ceiling)), axis=1)
+    starts = Start._make((np.ascontiguousarray(points), infected | all_wanted, infected, generic))
+    return on_device(starts, Extent.holding(len(states), _USUAL_CAPACITY).capacity, model.device)
 
 
 def find_equilibria(points: Points, guesses: Guesses | None = None) -> Equilibria:
-    no_starts = as_starts(points.variant, np.zeros((len(points.structure.active), 0)), False)
     if not points.structure.smooth:
         # Only the probes can tell whether the DFE is stable.
-        return classify(points, no_starts, 0, False).equilibria
-    block = points.block(points.search(guesses), no_starts)
-    found = _equilibria(points, block.equilibria, block.around.sign, points.is_complete(block))
-    if len(crowded := _crowded(points, block)):
+        none = np.zeros((len(points.structure.active), 0))
+        return classify(points, as_starts(points.model, points.variant, none, False), False).equilibria
+    surveys = points.survey(sets := points.search(guesses))
+    found = _equilibria(points, sets, surveys.part("around").part("sign"), surveys.part("complete"))
+    if len(crowded := _crowded(points, sets)):
         found = overlaid(found, crowded, find_equilibria(points.some(crowded).with_most_slots()))
     again = np.flatnonzero(~found.complete & np.isfinite(points.values).all(axis=0))
     if guesses is None and len(again):
-        return overlaid(found, again, find_equilibria(points.some(again), points.no_guesses()))
+        return overlaid(found, again, find_equilibria(some := points.some(again), some.no_guesses()))
     return found
 
 
-def prepare(points: Points, starts: Starts, how: Ahead) -> None:
-    """The programs that every block needs, side by side. Loading is quick, and takes in the rarer ones."""
-    ahead = points.some(slice(1), how)
-    with suppress(NothingToPrepare):
-        block = ahead.block(ahead.search(), starts)
-        known = ahead.first_pass(block)
-        pending = ahead.tally(block, known).pending
-        ahead.in_units(block.equilibria)
-        if how == "load":
-            _prepare_careful_pass(ahead, block, known, pending)
-
-
-def _prepare_careful_pass(ahead: Points, block: Block, known: Matched, pending: Followed) -> None:
-    with suppress(NothingToPrepare):
-        ahead.matched(block, known, *ahead.careful_pass(block, known.cycles, pending))
-
-
 def classify(
-    points: Points,
-    starts: Starts,
-    count: int,
-    final_state: bool,
-    guesses: Guesses | None = None,
-    searches: int = 1,
+    points: Points, starts: Table[Start], final_state: bool, guesses: Guesses | None = None, searches: int = 1
 ) -> Classification:
-    """`count` is the number of starts before padding."""
     block = points.block(points.search(guesses), starts)
-    known, result, final = _followed(points, block, final_state)
-    labels = {name: np.asarray(x)[: points.count] for name, x in result.labels._asdict().items()}
-    labels |= {name: labels[name][:, :count] for name in ("outcome", "outcome_reason", "final_prevalence")}
-    if final is not None:
-        scales = np.asarray(points.in_units(block.equilibria)[3])
-        final = (final[:, :count] * scales[:, None])[: points.count]
-    equilibria = _equilibria(points, block.equilibria, result.stability, result.complete)
-    found = Classification(equilibria, **labels, final_state=final)
-    if (found.reason == Reason.too_many).any() and len(crowded := _crowded(points, block)):
-        roomy = points.some(crowded).with_most_slots()
-        found = overlaid(found, crowded, classify(roomy, starts, count, final_state))
-    if searches == _SEARCHES or not (lost := _CALLS_FOR_A_SEARCH[found.reason]).any():
+    followed = _followed(points, block, final_state)
+    shape, tallies = (points.values.shape[1], starts.extent.length), followed.tallies
+    outcome, outcome_reason, final_prevalence = (
+        x.reshape(shape) for x in points.outcomes(block, followed.ends, tallies).fetch()
+    )
+    found = Classification(
+        equilibria=_equilibria(points, block.equilibria, tallies.part("stability"), tallies.part("complete")),
+        **tallies.part("labels").fetch()._asdict(),
+        outcome=outcome,
+        outcome_reason=outcome_reason,
+        final_prevalence=final_prevalence,
+        final_state=_final_states(points, block, followed) if final_state else None,
+    )
+    if (found.reason == Reason.too_many).any() and len(crowded := _crowded(points, block.equilibria)):
+        found = overlaid(
+            found, crowded, classify(points.some(crowded).with_most_slots(), starts, final_state)
+        )
+    if searches == _SEARCHES or not len(again := np.flatnonzero(_CALLS_FOR_A_SEARCH[found.reason])):
         return found
-    new = np.asarray(known.guesses)[: points.count]
+    new = _missed(points, block, followed, again)
     if guesses is not None:
-        lost &= np.isfinite(new[:, 0, 0])
-        # Keep one of the earlier guesses.
-        new = np.stack([new[:, 0], np.where(np.isfinite(guesses[:, 0]), guesses[:, 0], new[:, 1])], axis=1)
-    if not len(again := np.flatnonzero(lost)):
-        return found
-    harder = classify(points.some(again), starts, count, final_state, new[again], searches + 1)
-    return overlaid(found, again, harder)
+        # Search again only with something new, and keep one of the earlier guesses.
+        new[:, 1] = np.where(np.isfinite(guesses[again, 0]), guesses[again, 0], new[:, 1])
+        again, new = (x[np.isfinite(new[:, 0, 0])] for x in (again, new))
+    return (
+        overlaid(found, again, classify(points.some(again), starts, final_state, new, searches + 1))
+        if len(again)
+        else found
+    )
 
 
-def _crowded(points: Points, block: Block) -> Int[np.ndarray, " some"]:
+def _first_pass(points: Points, block: Block) -> Table[End]:
+    solver, ends = points.model.solver, points.unfollowed(block)
+    method, tolerance, mixes_precisions = plan_for(solver, points.model.field.size)
+    if not mixes_precisions:
+        ends = points.first_pass(block, ends, method, solver.precision, tolerance, Choice.every)
+    else:
+        suits = block.surveys.part("suits_single_precision").fetch()
+        if suits.any() or not len(suits):
+            ends = points.first_pass(
+                block, ends, method, "float32", tolerance, Choice.suiting_single_precision
+            )
+        if not suits.all():
+            ends = points.first_pass(
+                block, ends, method, "float64", tolerance, Choice.needing_double_precision
+            )
+    if not ends.part("worth_repeating").fetch().any():
+        return ends
+    full = Tolerance.of(min(solver.rtol, Solver.rtol), 0, min(THRESHOLDS.steps, solver.max_steps))
+    return points.first_pass(block, ends, method, "float64", full, Choice.worth_repeating)
+
+
+def _followed(points: Points, block: Block, final_state: bool) -> _Followed:
+    ends, cycles, limits = _first_pass(points, block), points.no_cycles(), None
+    tallies = points.tally(block, ends, cycles, None)
+    while tallies.part("agenda").part("anything").fetch().any():
+        progress = Progress(ends, tallies.part("agenda"))
+        # A known cycle captures a trajectory that is only near it, which will not do for a final state.
+        limits = points.careful_pass(block, progress, points.no_cycles() if final_state else cycles, limits)
+        if (limits.part("attractor").fetch() == ON_CYCLE).any():
+            cycles = points.with_new_cycles(block, progress, cycles, limits)
+        ends = points.matched(block, progress, cycles, limits)
+        tallies = points.tally(block, ends, cycles, tallies)
+    return _Followed(ends, tallies, limits)
+
+
+def _crowded(points: Points, found: Table[EquilibriumSet]) -> Int[np.ndarray, " some"]:
     """The points that need more slots for their equilibria, and can have more."""
-    return np.flatnonzero(np.asarray(block.equilibria.too_many)[: points.count] & (points.slots < MOST_SLOTS))
+    return np.flatnonzero(found.part("too_many").fetch() & (points.slots < MOST_SLOTS))
 
 
 def _equilibria(
     points: Points,
-    found: EquilibriumSet,
-    sign: Int[Array, "points slots"],
-    complete: Bool[Array, " points"],
+    found: Table[EquilibriumSet],
+    sign: Table[Int8[np.ndarray, " slots"]],
+    complete: Table[Bool[np.ndarray, ""]],
 ) -> Equilibria:
-    state, prevalence, r0, _, slots = map(np.asarray, points.in_units(found))
-    used = np.s_[: points.count, : int(slots)]
-    stability = (np.asarray(sign, np.int8) * (prevalence == prevalence))[used]
-    return Equilibria(state[used], prevalence[used], stability, r0[used[0]], np.asarray(complete)[used[0]])
+    state, prevalence, used_slots, r0 = points.in_units(found).fetch()
+    used = np.s_[:, : used_slots.max(initial=1)]
+    stability = sign.fetch()[used] * ~np.isnan(prevalence[used])
+    return Equilibria(state[used], prevalence[used], stability, r0, complete.fetch())
 
 
-def _followed(points: Points, block: Block, final_state: bool) -> tuple[Matched, Tally, FinalStates | None]:
-    known, last = points.first_pass(block), None
-    while np.asarray((result := points.tally(block, known)).unfinished):
-        # A known cycle captures a trajectory that is only near it, which will not do for a final state.
-        cycles = as_input(np.zeros(known.cycles.shape)) if final_state else known.cycles
-        if points.model.is_first_time(f"careful/{points.structure.key}"):
-            _prepare_careful_pass(points.some(slice(1), "compile"), block, known, result.pending)
-        found, followed = points.careful_pass(block, cycles, result.pending)
-        known = points.matched(block, known, found, followed)
-        if final_state:
-            states, where = np.asarray(points.states(found)), np.asarray(followed)
-            last = np.full((*where.shape, states.shape[1]), np.nan) if last is None else last
-            last[where] = states[: where.sum()]
-    return known, result, _final_states(points.structure, block, known.ends, last) if final_state else None
+def _missed(points: Points, block: Block, followed: _Followed, at: Int[np.ndarray, " some"]) -> Guesses:
+    """At those points, the first and the last state of rest that matched no equilibrium. NaN where none."""
+    guesses, columns = points.some(at).no_guesses(), int(block.columns)
+    missed = _CALLS_FOR_A_SEARCH[followed.ends.part("reason").fetch().reshape(-1, columns)[at]]
+    if followed.limits is not None and len(some := np.flatnonzero(missed.any(axis=1))):
+        ends = np.stack(
+            [missed[some].argmax(axis=1), columns - 1 - missed[some, ::-1].argmax(axis=1)], axis=1
+        )
+        resting = followed.limits.part("point").fetch()[(at[some, None] * columns + ends).ravel()]
+        states, smallest = (
+            points.shares(resting).reshape(*ends.shape, -1),
+            block.equilibria.part("smallest").fetch(),
+        )
+        guesses[some] = np.where(
+            states < 1e-10 * points.structure.logged * smallest[at[some], None], 0, states
+        )
+    return guesses
 
 
-def _final_states(structure: Structure, block: Block, ends: Ends, last: FinalStates | None) -> FinalStates:
-    """The equilibrium reached, or else where the careful pass left off."""
-    place, states = np.asarray(ends.attractor), np.asarray(block.equilibria.state)
-    final = states[np.arange(len(place))[:, None], np.clip(place, 0, states.shape[1] - 1)]
-    resting = (place != NOWHERE) & (place < states.shape[1]) & (not structure.line)
-    final = np.where(resting[..., None], final, np.nan if last is None else np.maximum(last, 0))
-    return np.where(structure.active, final, np.nan)
-
-
-def as_starts(variant: Variant, shares: Float[np.ndarray, "n starts"], all_wanted: bool) -> Starts:
-    """Starts with no infected need no following, unless their final states are wanted."""
-    structure, state = variant.equations.structure, shares.T.copy()
-    for start in state:
-        if not (present := start > 0).all():
-            filled = variant.trials.closure(present) & structure.logged & ~present
-            start[filled] = _TRACE * start[present & structure.logged].min(initial=1)
-    infected = np.asarray((state[:, structure.infected] > 0).any(axis=1))
-    generic = np.all(~structure.logged | ((state > 0) & (state != structure.ceiling)), axis=1)
-    width = next((few for few in (1, 4, 16) if len(state) <= few), 1 << (len(state) - 1).bit_length())
-
-    def padded(x: np.ndarray) -> Array:
-        return as_input(np.concatenate([x, np.zeros((width - len(x), *x.shape[1:]), x.dtype)]))
-
-    return Starts(
-        padded(state),
-        padded(infected | all_wanted),
-        padded(infected),
-        padded(np.asarray(generic)),
-    )
+def _final_states(points: Points, block: Block, followed: _Followed) -> Float[np.ndarray, "points starts n"]:
+    """In the model's units: the equilibrium reached, or else where the careful pass left off."""
+    states, structure = block.equilibria.part("state").fetch(), points.structure
+    jobs = np.arange(len(states))[:, None] * int(block.columns) + np.arange(int(block.start_count))
+    place = followed.ends.part("attractor").fetch()[jobs]
+    resting = (place != NOWHERE) & (place < states.shape[1]) & (not structure.has_dfe_continuum)
+    final = np.where(resting[..., None], states[np.arange(len(states))[:, None], place * resting], np.nan)
+    if followed.limits is not None:
+        limits = followed.limits.fetch()
+        was_followed = ~resting & ((limits.attractor != NOWHERE) | (limits.reason != Reason.none))[jobs]
+        final[was_followed] = np.maximum(points.shares(limits.point[jobs[was_followed]]), 0)
+    return np.where(structure.active, final * points.model.scales(points.values).T[:, None], np.nan)

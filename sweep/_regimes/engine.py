@@ -7,7 +7,7 @@ column alone.
 import threading
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import partial
 from typing import TypeVar
 
 import jax
@@ -15,27 +15,29 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float
 from numpy.typing import ArrayLike
 
-from .._backend.kernel import Kernel, default_device
+from .._backend.kernel import default_device, is_out_of_memory
+from .._backend.tables import Table
 from .._equilibria.r0_axis import solve_for_r0
+from .._equilibria.variants import Variant, Variants
 from .._model.equations import Equations
 from .._model.labels import Outcome, Regime
 from .._model.outputs import Outputs, incidence_digest
 from .._model.solver import Solver
-from .._orbits.block import Starts
-from .._orbits.compiled import CompiledModel, Values, Variant
 from .._orbits.findings import Classification, Equilibria, Reason, joined
 from .._orbits.outputs import Measured, measure
 from .._orbits.periodic.disease_free import R0_WITHIN
 from .._orbits.periodic.return_map import ReturnMap
 from .._orbits.periodic.unforced import periods_and_exponents
 from .._orbits.trajectories import trajectories
+from .._system.compiled import CompiledModel, StateColumns, Values
+from .._system.field import VectorField
 from .._system.system import System
 from . import forced
-from .classify import as_starts, classify, find_equilibria, prepare
-from .points import Points
+from .block import Start
+from .classify import as_starts, classify, find_equilibria, start_states
+from .points import InUnits, Points, most_points
 
 Result = TypeVar("Result")
-States = Float[np.ndarray, "n points"]
 
 
 class Engine:
@@ -47,54 +49,43 @@ class Engine:
         cancel: threading.Event | None = None,
         like: "Engine | None" = None,
     ) -> None:
+        """`like` is of the same equations, and shares what it has traced and found of their structure."""
         self.equations, self.solver, self.device = equations, solver or Solver(), device or default_device()
         self._cancel, self.is_forced = cancel, equations.model.period is not None
-        self.model: CompiledModel = CompiledModel(
-            equations, self.solver, self.device, cancel, 0, like.model if like else None
-        )
-        self._jacobians: dict[str, Kernel] = {}
+        field = like.model.field if like else VectorField(equations)
+        self.model: CompiledModel = CompiledModel(field, self.solver, self.device, cancel)
+        self.variants: Variants = like.variants if like else Variants(self.model)
         self._digests: dict[str, str] = {}
-        self._starts: dict[tuple[int, bytes, bool], Starts] = {}
-        self._preparing = threading.Lock()
+        self._starts: dict[int, tuple[tuple[bytes, bool], Table[Start]]] = {}
+        self._compiled: set[tuple[str, str]] = set()
 
     @property
     def smooth(self) -> bool:
         """Whether the DFE has a Jacobian."""
-        return self.model.generic.equations.structure.smooth
+        return self.variants.generic.equations.structure.smooth
 
-    @cached_property
-    def _scales(self) -> Kernel:
-        return Kernel(
-            "scales", self.equations.digest, System(self.equations, reduced=False).scales, self.device
-        )
+    def scales(self, values: Values) -> StateColumns:
+        return self.model.scales(values)
 
-    def scales(self, values: Values) -> States:
-        return self._scales(values)
-
-    def given_dfe(self, values: Values) -> States:
+    def given_dfe(self, values: Values) -> StateColumns:
         """In shares. The model may leave out the state that completes a Simplex."""
         system = System(self.equations)
-        return system.expand(Kernel("dfe", self.equations.digest, system.given_dfe, self.device, 128)(values))
+        return system.expand(self.model.columns("dfe", self.model.field.given_dfe)(values)[system.kept])
 
-    def dfe(self, values: Values) -> States:
+    def dfe(self, values: Values) -> StateColumns:
         """The one that R0 belongs to, with accumulators at zero."""
         states = self._in_blocks(
-            values, _on_map(forced.dfe) if self.is_forced else lambda points: _disease_free(points, 0)[:, 0]
+            values,
+            _on_map(forced.dfe) if self.is_forced else lambda points: _disease_free(points).state[:, 0],
         )
         return np.where(np.isnan(states).all(axis=1, keepdims=True), np.nan, np.nan_to_num(states)).T
 
     def r0(self, values: Values) -> Float[np.ndarray, " points"]:
         if self.equations.model.r0 is not None:
-            return self._given_r0(values)
+            return self.model.columns("r0", self.model.field.given_r0)(values)
         if self.is_forced:
             return self._in_blocks(values, _on_map(forced.r0))
-        return self._in_blocks(values, lambda points: _disease_free(points, 2))
-
-    @cached_property
-    def _given_r0(self) -> Kernel:
-        return Kernel(
-            "r0", self.equations.digest, System(self.equations, reduced=False).given_r0, self.device
-        )
+        return self._in_blocks(values, lambda points: _disease_free(points).r0)
 
     def solve_for_r0(self, values: Values, name: str, target: ArrayLike) -> Values:
         solved, row = values.copy(), self.equations.names.index(name)
@@ -106,7 +97,7 @@ class Engine:
     def equilibria(self, values: Values) -> Equilibria:
         if self.is_forced:
             return self.classify(values, np.zeros((len(self.equations.labels), 0))).equilibria
-        return self._in_blocks(values, find_equilibria)
+        return self._in_blocks(values, partial(self._compiled_together, "equilibria", find_equilibria))
 
     def eigenvalues(self, values: Values, equilibria: Equilibria) -> Complex[np.ndarray, "points slots kept"]:
         """The leading one first. NaN where there is no Jacobian, and one for each accumulator.
@@ -119,14 +110,14 @@ class Engine:
         state = np.nan_to_num(equilibria.state[point, slot].T / self.scales(values)[:, point])
         size = len(state) - len(self.equations.simplices)
         result = np.full((*present.shape, size), np.nan, complex)
-        for variant, at in self.model.variants(values[:, point]):
+        for variant, at in self.variants.among(values[:, point]):
             if self.is_forced:
                 step = ReturnMap(self.model, variant)
                 with np.errstate(all="ignore"):
                     exponents = forced.floquet_exponents(step, values[:, point[at]], state[:, at].T)
                 result[point[at], slot[at], : step.size] = exponents
                 continue
-            jacobian = np.moveaxis(self._jacobian(variant)(state[:, at], values[:, point[at]]), -1, 0)
+            jacobian = self._jacobian(variant, state[:, at], values[:, point[at]])
             finite = np.isfinite(jacobian).all(axis=(1, 2))
             found = np.linalg.eigvals(np.where(finite[:, None, None], jacobian, 0)).astype(complex)
             result[point[at], slot[at], : found.shape[1]] = np.where(
@@ -148,22 +139,24 @@ class Engine:
         final_state |= periods
 
         def block(points: Points) -> Classification:
-            starts = self._as_starts(points.variant, shares, final_state)
             if self.is_forced:
-                step, states = ReturnMap(self.model, points.variant), np.asarray(starts.state)
-                return forced.classify(step, points.values, states[: shares.shape[1]], final_state)
-            # Another worker would take the first program for itself, and leave the rest to be done in turn.
-            with self._preparing:
-                if self.model.is_first_time(f"classify/{points.structure.key}/{len(starts.state)}"):
-                    prepare(points, starts, "compile")
-            found = classify(points, starts, shares.shape[1], final_state)
-            return self._with_periods(points, np.asarray(starts.state) > 0, found) if periods else found
+                step, states = ReturnMap(points.model, points.variant), start_states(points.variant, shares)
+                return forced.classify(step, points.values, states, final_state)
+            starts = self._as_starts(points.variant, shares, final_state)
+            found = self._compiled_together(
+                "classify", lambda some: classify(some, starts, final_state), points
+            )
+            return (
+                self._with_periods(points, start_states(points.variant, shares) > 0, found)
+                if periods
+                else found
+            )
 
         missing = np.isnan(values).any(axis=0)
         if not missing.any():
             return self._in_blocks(values, block, shares.shape[1])
         # Those points share one column of results, which is then blanked.
-        usable = values[:, ~missing] if not missing.all() else self.model.generic.trials.params[:, :1]
+        usable = values[:, ~missing] if not missing.all() else self.variants.generic.trials.params[:, :1]
         result = joined(
             [self._in_blocks(usable, block, shares.shape[1])], np.maximum(np.cumsum(~missing) - 1, 0)
         )
@@ -173,44 +166,41 @@ class Engine:
         result.reason[missing] = result.outcome_reason[missing] = Reason.no_such_r0
         return result
 
-    def load_ahead(self, values: Values, shares: Float[np.ndarray, "n starts"]) -> None:
-        """Begin to load the programs that `classify` would need, if they are on disk."""
-        with jax.enable_x64(True):
-            for variant, at in () if self.is_forced else self.model.variants(values):
-                points = Points(self.model, variant, values[:, at][:, :1], self._width(shares.shape[1]))
-                prepare(points, self._as_starts(variant, shares, False), "load")
-
     def trajectories(
-        self, values: Values, states: States, times: Float[np.ndarray, " times"]
+        self, values: Values, states: StateColumns, times: Float[np.ndarray, " times"]
     ) -> Float[np.ndarray, "points times n"]:
         """From `states` at time 0, in the model's units. `times` must rise."""
         scale = self.scales(values)
-        with np.errstate(all="ignore"):
-            return trajectories(self.model, values, states / scale, times) * scale.T[:, None]
+        return self.within_memory(
+            lambda model: trajectories(model, values, states / scale, times) * scale.T[:, None]
+        )
 
-    def outputs(self, outputs: Outputs, values: Values, shares: States) -> Measured:
+    def outputs(self, outputs: Outputs, values: Values, shares: StateColumns) -> Measured:
         """From a start for each column of `values`."""
         if (key := str(outputs.named)) not in self._digests:
             self._digests[key] = incidence_digest(self.equations, outputs)
-        with np.errstate(all="ignore"):
-            return measure(self.model, outputs, self._digests[key], values, shares)
+        return self.within_memory(lambda model: measure(model, outputs, self._digests[key], values, shares))
 
     def has_line_of_dfes(self, values: Values) -> Bool[np.ndarray, " points"]:
         """As with no births."""
         found = np.zeros(values.shape[1], bool)
-        for variant, at in self.model.variants(values):
-            found[at] = variant.equations.structure.line
+        for variant, at in self.variants.among(values):
+            found[at] = variant.equations.structure.has_dfe_continuum
         return found
 
-    def _as_starts(self, variant: Variant, shares: Float[np.ndarray, "n starts"], all_wanted: bool) -> Starts:
-        if (starts := self._starts.get(key := (id(variant), shares.tobytes(), all_wanted))) is None:
-            starts = as_starts(variant, shares, all_wanted)
-            # Only the latest is kept, since a search may try any number.
-            self._starts = {key: starts}
-        return starts
+    def _as_starts(self, variant: Variant, shares: StateColumns, all_wanted: bool) -> Table[Start]:
+        # Only the latest are kept, since a search may try any number.
+        key, latest = (shares.tobytes(), all_wanted), self._starts.get(id(variant))
+        if latest is None or latest[0] != key:
+            latest = self._starts[id(variant)] = key, as_starts(self.model, variant, shares, all_wanted)
+        return latest[1]
 
-    def _width(self, starts: int) -> int:
-        return max(self.model.sizes.points >> max((starts - 1).bit_length() - 4, 0), 1)
+    def _compiled_together(self, name: str, compute: Callable[[Points], Result], points: Points) -> Result:
+        """A first call with no points traces each kernel while the one before it compiles."""
+        if (key := (name, points.structure.key)) not in self._compiled:
+            self._compiled.add(key)
+            compute(points.some(slice(0)))
+        return compute(points)
 
     def _with_periods(
         self, points: Points, present: Bool[np.ndarray, "starts n"], found: Classification
@@ -220,7 +210,7 @@ class Engine:
         point, start = at = np.nonzero(np.isfinite(found.final_state).any(axis=2))
         values, step = points.values[:, point], ReturnMap(self.model, points.variant)
         shares = np.nan_to_num(found.final_state[at]) / self.scales(values).T
-        jacobian = np.moveaxis(self._jacobian(points.variant)(shares.T, values), -1, 0)
+        jacobian = self._jacobian(points.variant, shares.T, values)
         period[at], exponent[at] = periods_and_exponents(
             step, values, shares, present[start], found.outcome[at], jacobian
         )
@@ -228,45 +218,49 @@ class Engine:
         period[unknown] = exponent[unknown] = np.nan
         return replace(found, period=period, lyapunov=exponent)
 
-    def _jacobian(self, variant: Variant) -> Kernel:
-        if (key := variant.equations.structure.key) not in self._jacobians:
-            function, most = jax.vmap(variant.equations.jacobian, -1, -1), min(self.model.sizes.points, 512)
-            self._jacobians[key] = Kernel(
-                f"jacobian/{key}", self.equations.digest, function, self.device, most
-            )
-        return self._jacobians[key]
+    def _jacobian(
+        self, variant: Variant, state: StateColumns, values: Values
+    ) -> Float[np.ndarray, "points kept kept"]:
+        name, most = f"jacobian/{variant.equations.structure.key}", min(self.model.sizes.points, 512)
+        return np.moveaxis(self.model.columns(name, variant.equations.jacobian, most)(state, values), -1, 0)
 
     def _in_blocks(self, values: Values, compute: Callable[[Points], Result], starts: int = 1) -> Result:
         pieces: list[Result] = []
         columns = []
-        with np.errstate(all="ignore"), jax.enable_x64(True):
-            for variant, at in self.model.variants(values):
-                pieces += self._blocks_of(variant, values[:, at], compute, starts)
-                columns.append(np.arange(values.shape[1])[at])
+        for variant, at in self.variants.among(values):
+            columns.append(np.arange(values.shape[1])[at])
+            left = values[:, at]
+            while left.shape[1] or not pieces:
+
+                def one_block(
+                    model: CompiledModel, variant: Variant = variant, left: Values = left
+                ) -> tuple[Result, int]:
+                    width = most_points(model, variant.equations.structure, starts)
+                    return compute(Points(model, variant, left[:, :width])), width
+
+                piece, width = self.within_memory(one_block)
+                pieces.append(piece)
+                left = left[:, width:]
         return joined(pieces, np.argsort(np.concatenate(columns)) if len(columns) > 1 else None)
 
-    def _blocks_of(
-        self, variant: Variant, values: Values, compute: Callable[[Points], Result], starts: int
-    ) -> list[Result]:
-        pieces: list[Result] = []
-        first = 0
-        while first < values.shape[1] or not pieces:
-            model, width = self.model, self._width(starts)
+    def within_memory(self, compute: Callable[[CompiledModel], Result]) -> Result:
+        """Halve the blocks, for this call and all later ones, until the device has room for them."""
+        while True:
+            model = self.model
             try:
-                pieces.append(compute(Points(model, variant, values[:, first : first + width], width)))
-                first += width
-            except jax.errors.JaxRuntimeError as error:
-                if "RESOURCE_EXHAUSTED" not in str(error) or model.sizes.points == 1:
+                with np.errstate(all="ignore"):
+                    return compute(model)
+            except Exception as error:
+                if not is_out_of_memory(error) or model.sizes.points == 1:
                     raise
                 self.model = CompiledModel(
-                    self.equations, self.solver, self.device, self._cancel, model.halvings + 1, model
+                    model.field, self.solver, self.device, self._cancel, model.halvings + 1
                 )
-        return pieces
 
 
 def _on_map(compute: Callable[[ReturnMap, Values], Result]) -> Callable[[Points], Result]:
     return lambda points: compute(ReturnMap(points.model, points.variant), points.values)
 
 
-def _disease_free(points: Points, part: int) -> np.ndarray:
-    return np.asarray(points.in_units(points.search(disease_free=True))[part])[: points.count]
+def _disease_free(points: Points) -> InUnits:
+    return points.in_units(points.search(disease_free=True)).fetch()

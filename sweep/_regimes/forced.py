@@ -4,13 +4,13 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from .._model.labels import Outcome, Regime
-from .._orbits.compiled import Values
 from .._orbits.findings import Classification, Equilibria, Reason
 from .._orbits.periodic.census import Census, stability, take_census
 from .._orbits.periodic.disease_free import disease_free, opened, periodic_r0
 from .._orbits.periodic.return_map import Numbers, Orbits, Reasons, ReturnMap, States, stacked, take
 from .._orbits.periodic.sameness import first_alike, is_endemic
 from .._orbits.periodic.shooting import Limits, held, linearised
+from .._system.compiled import Values
 
 _FAILURES = (Reason.not_finite, Reason.unbounded)
 
@@ -135,5 +135,5 @@ def _r0(step: ReturnMap, orbits: Orbits, found: Limits) -> Numbers:
 
 
 def _in_units(step: ReturnMap, values: Values, limits: Limits) -> Float[np.ndarray, "points columns n"]:
-    states = np.maximum(step.shares(limits.point, limits.side), 0) * step.model.few_scales(values).T[:, None]
+    states = np.maximum(step.shares(limits.point, limits.side), 0) * step.model.scales(values).T[:, None]
     return np.where((limits.returns != 0)[..., None] & step.structure.active, states, np.nan)

@@ -1,168 +1,192 @@
-"""From equilibria and the ends of trajectories to each point's regime, and what must be followed first."""
+"""From the equilibria of a point and the ends of its trajectories to its labels, and what to follow next."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, UInt8
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int8, UInt8
 
-from .._model.labels import Outcome, Regime
-from .._orbits.block import NOWHERE, Block
-from .._orbits.cycles import from_rows
+from .._backend.tables import Table
+from .._equilibria.equilibrium_set import EquilibriumSet
+from .._equilibria.neighbourhoods import NOWHERE
+from .._numerics.linalg import Flag, Number
+from .._numerics.trees import Count, item
+from .._orbits.cycles import Cycle
 from .._orbits.findings import Reason
-from .._orbits.matching import Matched
 from .._system.structure import Structure
+from .block import Block, End, Start
+from .labels import Candidates, Code, Labels, is_failure, label, outcome_at, outcome_of
 
-Points = Float[Array, " points"]
+# Above any count of steps.
+_UNSETTLED_URGENCY = 2**20
 
 
-class Labels(NamedTuple):
-    """As in `Classification`."""
+class Agenda(NamedTuple):
+    """What the careful pass should follow next at a point."""
 
-    regime: UInt8[Array, " points"]
-    reason: UInt8[Array, " points"]
-    prevalence: Points
-    basin_dfe: Points
-    n_attractors: Points
-    n_cycles: Points
-    cycle_range: Float[Array, "points 2"]
-    outcome: UInt8[Array, "points starts"]
-    outcome_reason: UInt8[Array, "points starts"]
-    final_prevalence: Float[Array, "points starts"]
+    # One column goes first, so that its cycle can capture the others. NOWHERE if none need.
+    leader: Count
+    unsettled: Flag
+    # Those in doubt matter only where there is a second attractor or a failure.
+    in_doubt: Flag
+    anything: Flag
 
 
 class Tally(NamedTuple):
     labels: Labels
-    stability: Array
+    stability: Int8[Array, " slots"]
     # Whether the search for equilibria is known to have missed none.
-    complete: Bool[Array, " points"]
-    # What the careful pass should follow next, and whether there is any.
-    pending: Bool[Array, "points columns"]
-    unfinished: Bool[Array, ""]
+    complete: Flag
+    # Of a start that ends at each equilibrium, and then on each cycle.
+    outcome: UInt8[Array, " places"]
+    final_prevalence: Float[Array, " places"]
+    agenda: Agenda
 
 
-def is_complete(structure: Structure, block: Block) -> Bool[Array, " points"]:
-    found, around = block.equilibria, block.around
-    # Hofbauer's sum needs a Jacobian that is not singular at each.
-    untold = structure.line | jnp.any(found.present & (around.sign == 0), axis=1)
-    # With no births, no state of rest holds an invader, so there is no curve to lose.
-    lost = found.lost & (not structure.line)
-    return found.present[:, 0] & ~lost & ~found.too_many & (untold | (around.signed_index.sum(axis=1) == 1))
+class Progress(NamedTuple):
+    ends: Table[End]
+    agendas: Table[Agenda]
 
 
-def tally(structure: Structure, block: Block, known: Matched) -> Tally:
-    """One trajectory of each point is followed first. Its cycle then captures the others."""
-    found, around, wanted = block.equilibria, block.around, block.wanted
-    ends, cycles, visited = known.ends, from_rows(known.cycles), known.visited
-    slots = found.present.shape[1]
-    places = np.arange(slots + cycles.period.shape[1], dtype=np.int8)
-    reached = jnp.any((ends.attractor[:, None] == places[:, None]) & block.generic, axis=2)
-    # Where there is no Jacobian, or it is singular by the model's form, only trajectories can tell.
-    untold = found.present & (~around.smooth | (structure.line & (around.sign == 0)))
-    stable = (around.sign > 0) | (reached[:, :slots] & (untold | structure.line))
-    attracts = jnp.concatenate([stable, reached[:, slots:]], axis=1)
-    endemic = jnp.concatenate([found.endemic, cycles.endemic > 0], axis=1)
-    prevalence = jnp.concatenate([found.prevalence, cycles.mean], axis=1)
-    counts = [
-        jnp.sum(x, axis=1) for x in (attracts & ~endemic, attracts & endemic, (attracts & endemic)[:, slots:])
-    ]
-    free, others, oscillations = counts
+class _Seen(NamedTuple):
+    """A summary of a point's trajectories."""
 
-    telling = jnp.concatenate([block.starts.infected, jnp.ones(around.probing[0].size, bool)])
-    # A cycle goes round an equilibrium.
-    complete = is_complete(structure, block) & (found.endemic.any(axis=1) | (oscillations == 0))
-    reason = _reason(block, jnp.where(telling, ends.reason, 0), complete)
-    # A probe that stays where it began has a cycle about it too small to resolve.
-    own = np.repeat(np.arange(slots, dtype=np.int8), around.probing.shape[2])
-    stayed = (ends.attractor[:, -len(own) :] == own).reshape(around.probing.shape) | ~around.probing
-    # At R0 = 1 exactly, a DFE that its probes leave for another attractor is known to repel.
-    elsewhere = (ends.attractor[:, -len(own) :] >= 0).reshape(stayed.shape) & ~stayed
-    repels = ~found.endemic & (elsewhere | ~around.probing).all(axis=2)
-    hidden_cycle = found.endemic & (around.sign < 0) & stayed.all(axis=2)
-    unclear = found.present & ~untold & (((around.sign == 0) & ~repels) | hidden_cycle)
-    doubtful = (reason == Reason.none) | (reason == Reason.lost_curve) | (reason == Reason.out_of_steps)
-    marginal = (jnp.any(unclear, axis=1) & doubtful) | ((free + others == 0) & (reason == Reason.none))
-    reason = jnp.where(marginal, Reason.marginal, reason).astype(jnp.uint8)
-    regime = jnp.select(
-        [_is_failure(reason), reason != Reason.none, others == 0, free > 0, others > 1, oscillations > 0],
-        [
-            Regime.failed,
-            Regime.undecided,
-            Regime.dfe,
-            Regime.bistable,
-            Regime.multi_endemic,
-            Regime.oscillatory,
-        ],
-        Regime.endemic,
-    )
-    outcomes = _outcomes(block, known, endemic, prevalence)
-    basin = jnp.sum((outcomes[0] == Outcome.dfe) & block.starts.infected, axis=1) / jnp.sum(
-        block.starts.infected, dtype=float
-    )
-    shown = (attracts & endemic)[:, slots:]
-    extremes = (
-        jnp.nanmin(jnp.where(shown, cycles.least, jnp.nan), axis=1),
-        jnp.nanmax(jnp.where(shown, cycles.most, jnp.nan), axis=1),
-    )
-    highest = jnp.max(jnp.where(attracts, prevalence, -jnp.inf), axis=1)
-    summary = [
-        jnp.where(reason == Reason.none, x, jnp.nan)
-        for x in (highest, basin, free + others, oscillations, *extremes)
-    ]
-    labels = Labels._make(
-        [regime.astype(jnp.uint8), reason, *summary[:4], jnp.stack(summary[4:], axis=1), *outcomes]
-    )
-
-    unsettled = wanted & (ends.attractor == NOWHERE) & (ends.reason == Reason.none)
-    divided = (free + others > 1) | jnp.any(_is_failure(ends.reason), axis=1)
-    pending = unsettled | ((ends.doubt > 0) & divided[:, None])
-    # Later columns are probes, which are never on a face. The slowest of a point stands for its others.
-    urgency = jnp.where(
-        unsettled, 2**20 + np.arange(wanted.shape[1]), jnp.where(ends.doubt > 1, ends.doubt, 0)
-    )
-    one = (np.arange(wanted.shape[1]) == jnp.argmax(urgency, axis=1)[:, None]) & (urgency > 0)
-    pending = jnp.where(visited[:, None], pending, one | (pending & ~unsettled))
-    stability = jnp.where(around.smooth | ~found.present, around.sign, jnp.where(stayed.all(axis=2), 1, -1))
-    return Tally(labels, stability.astype(jnp.int8), complete, pending, pending.any())
+    reached: Bool[Array, " places"]
+    worst_reason: Code
+    any_failed: Flag
+    any_unsettled: Flag
+    any_in_doubt: Flag
+    # Of the user's starts: those with infected, and those of them that end free of disease.
+    infected: Count
+    recovered: Count
+    # For each equilibrium, whether all its probes came back to it, and whether all ended elsewhere.
+    probes_stayed: Bool[Array, " slots"]
+    probes_left: Bool[Array, " slots"]
+    leader: Count
+    urgency: Count
 
 
-def _is_failure(reason: UInt8[Array, "*shape"]) -> Bool[Array, "*shape"]:
-    return (reason == Reason.not_finite) | (reason == Reason.unbounded)
+def is_pending(job: Count, block: Block, progress: Progress, *_: object) -> Flag:
+    point, column = block.place_of(job)
+    end, agenda = progress.ends[job], progress.agendas[point]
+    is_unsettled = _is_unsettled(block.start_of(point, column), end)
+    return (column == agenda.leader) | (agenda.unsettled & is_unsettled) | (agenda.in_doubt & end.in_doubt)
 
 
-def _reason(block: Block, of_ends: UInt8[Array, "points columns"], complete: Bool[Array, " points"]) -> Array:
-    """What went wrong with a trajectory comes first, since it also explains a search that failed."""
-    found, reason = block.equilibria, jnp.max(of_ends, axis=1)
-    own = _is_failure(reason) | (reason > Reason.lost_curve)
-    return jnp.select(
-        [own, ~found.present[:, 0], found.too_many, (reason == Reason.none) & ~complete],
-        [reason, np.uint8(Reason.no_dfe), np.uint8(Reason.too_many), np.uint8(Reason.lost_curve)],
-        reason,
-    )
+def _is_unsettled(start: Start, end: End) -> Flag:
+    return start.wanted & (end.attractor == NOWHERE) & (end.reason == Reason.none)
 
 
-def _outcomes(
+def tally(
+    structure: Structure,
+    point: Count,
     block: Block,
-    known: Matched,
-    endemic: Bool[Array, "points places"],
-    prevalence: Float[Array, "points places"],
-) -> tuple[Array, Array, Array]:
-    infected, slots = block.starts.infected, block.equilibria.present.shape[1]
-    place, reason = (x[:, : len(infected)] for x in known.ends[:2])
-    codes = jnp.where(
-        endemic,
-        np.where(np.arange(endemic.shape[1]) < slots, Outcome.endemic, Outcome.oscillating),
-        Outcome.dfe,
+    ends: Table[End],
+    all_cycles: Table[Cycle],
+    is_first: Flag,
+    *_: object,
+) -> Tally:
+    found, survey, cycles = block.equilibria[point], block.surveys[point], all_cycles[point]
+    around, slots, continuum = survey.around, len(found.present), structure.has_dfe_continuum
+    endemic = jnp.concatenate([found.endemic, cycles.endemic])
+    seen = _summary(block, point, ends, endemic)
+    # Where there is no Jacobian, or it is singular by the model's form, only trajectories can tell.
+    needs_trajectories = found.present & (~around.smooth | (continuum & (around.sign == 0)))
+    stable = (around.sign > 0) | (seen.reached[:slots] & (needs_trajectories | continuum))
+    candidates = Candidates(
+        attracts=jnp.concatenate([stable, seen.reached[slots:]]),
+        endemic=endemic,
+        oscillates=jnp.arange(len(endemic)) >= slots,
+        mean=jnp.concatenate([found.prevalence, cycles.mean_prevalence]),
+        lowest=jnp.concatenate([found.prevalence, cycles.lowest_prevalence]),
+        highest=jnp.concatenate([found.prevalence, cycles.highest_prevalence]),
     )
-    outcome, final = (
-        jnp.take_along_axis(x, jnp.maximum(place, 0).astype(jnp.int32), 1, mode="promise_in_bounds")
-        for x in (codes.astype(jnp.uint8), prevalence)
+    # A cycle goes round an equilibrium.
+    complete = survey.complete & (found.endemic.any() | ~jnp.any(seen.reached[slots:] & cycles.endemic))
+    # At R0 = 1 exactly, a DFE that its probes leave for another attractor is known to repel.
+    too_close = (around.sign == 0) & (found.endemic | ~seen.probes_left)
+    # Probes that stay by an unstable equilibrium are on a cycle too small to resolve.
+    hidden_cycle = found.endemic & (around.sign < 0) & seen.probes_stayed
+    is_marginal = jnp.any(found.present & ~needs_trajectories & (too_close | hidden_cycle))
+    reason = _reason(found, seen.worst_reason, complete, is_marginal)
+    by_probes = jnp.where(seen.probes_stayed, 1, -1)
+    return Tally(
+        labels=label(candidates, reason, seen.recovered / seen.infected.astype(float)),
+        stability=jnp.where(around.smooth | ~found.present, around.sign, by_probes).astype(jnp.int8),
+        complete=complete,
+        outcome=outcome_at(endemic, candidates.oscillates),
+        final_prevalence=candidates.mean,
+        agenda=_agenda(seen, jnp.sum(candidates.attracts) > 1, is_first),
     )
-    outcome = jnp.where(
-        place >= 0, outcome, jnp.where(_is_failure(reason), Outcome.failed, Outcome.undecided)
+
+
+def _summary(block: Block, point: Count, ends: Table[End], endemic: Bool[Array, " places"]) -> _Seen:
+    slots, per_slot = block.surveys.arrays.around.probing.shape[-2:]
+
+    def add(column: Count, seen: _Seen) -> _Seen:
+        start, end = block.start_of(point, column), ends[point * block.columns + column]
+        probe, is_unsettled = column - block.start_count, _is_unsettled(start, end)
+        source = lax.div(probe, jnp.int32(per_slot))
+        is_source = (np.arange(slots) == source) & (probe >= 0) & start.wanted
+        counts, has_ended = (probe < 0) & start.infected, end.attractor != NOWHERE
+        # Later columns are probes, which are never on a face. The slowest of a point stands for its others.
+        urgency = jnp.where(is_unsettled, _UNSETTLED_URGENCY + column, end.many_steps)
+        return _Seen(
+            reached=seen.reached
+            | (start.generic & (np.arange(len(endemic), dtype=np.int8) == end.attractor)),
+            worst_reason=jnp.maximum(seen.worst_reason, start.infected * end.reason),
+            any_failed=seen.any_failed | is_failure(end.reason),
+            any_unsettled=seen.any_unsettled | is_unsettled,
+            any_in_doubt=seen.any_in_doubt | end.in_doubt,
+            infected=seen.infected + counts,
+            recovered=seen.recovered + (counts & has_ended & ~item(endemic, end.attractor)),
+            probes_stayed=seen.probes_stayed & ~(is_source & (end.attractor != source)),
+            probes_left=seen.probes_left & ~(is_source & (~has_ended | (end.attractor == source))),
+            leader=jnp.where(urgency > seen.urgency, column, seen.leader),
+            urgency=jnp.maximum(urgency, seen.urgency),
+        )
+
+    false, zero, every = jnp.zeros((), bool), jnp.int32(0), jnp.ones(slots, bool)
+    nothing = _Seen(
+        reached=jnp.zeros_like(endemic),
+        worst_reason=jnp.uint8(Reason.none),
+        any_failed=false,
+        any_unsettled=false,
+        any_in_doubt=false,
+        infected=zero,
+        recovered=zero,
+        probes_stayed=every,
+        probes_left=every,
+        leader=jnp.int32(NOWHERE),
+        urgency=zero,
     )
-    return (
-        jnp.where(infected, outcome, Outcome.dfe).astype(jnp.uint8),
-        jnp.where(infected, reason, 0),
-        jnp.where(infected, jnp.where(place >= 0, final, jnp.nan), 0),
+    return lax.fori_loop(zero, block.columns, add, nothing)
+
+
+def _reason(found: EquilibriumSet, worst: Code, complete: Flag, is_marginal: Flag) -> Count:
+    """What went wrong with a trajectory comes first, since it also explains a search that failed."""
+    reason = jnp.where((worst == Reason.none) & ~complete, Reason.lost_curve, worst)
+    reason = jnp.where(~found.present[0], Reason.no_dfe, jnp.where(found.too_many, Reason.too_many, reason))
+    reason = jnp.where(is_failure(worst) | (worst > Reason.lost_curve), worst, reason)
+    is_explained = (reason == Reason.none) | (reason == Reason.lost_curve) | (reason == Reason.out_of_steps)
+    return jnp.where(is_marginal & is_explained, Reason.marginal, reason)
+
+
+def _agenda(seen: _Seen, has_several: Flag, is_first: Flag) -> Agenda:
+    leader = jnp.where(is_first, seen.leader, NOWHERE)
+    unsettled, in_doubt = seen.any_unsettled & ~is_first, seen.any_in_doubt & (has_several | seen.any_failed)
+    return Agenda(leader, unsettled, in_doubt, anything=(leader != NOWHERE) | unsettled | in_doubt)
+
+
+def outcome(pair: Count, block: Block, ends: Table[End], tallies: Table[Tally]) -> tuple[Code, Code, Number]:
+    """Of start `pair % start_count` at its point: the outcome, why it has none, and the final prevalence."""
+    point = lax.div(pair, block.start_count)
+    column = pair - point * block.start_count
+    end, infected = ends[point * block.columns + column], block.starts[column].infected
+    reached, prevalence = (
+        tallies.part(name)[point, end.attractor] for name in ("outcome", "final_prevalence")
     )
+    has_ended = end.attractor != NOWHERE
+    final = jnp.where(infected, jnp.where(has_ended, prevalence, jnp.nan), 0)
+    return outcome_of(infected, has_ended, reached, end.reason), infected * end.reason, final

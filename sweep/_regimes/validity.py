@@ -7,11 +7,11 @@ from .._model.blame import refuse
 from .._model.domain import Box
 from .._model.equations import Equations
 from .._model.starts import onto_domain
-from .._orbits.compiled import Values
 from .._orbits.periodic.declared import require_periodic
+from .._system.compiled import StateColumns, Values
 from .._system.structure import accumulators
 from .._system.system import System
-from .engine import Engine, States
+from .engine import Engine
 
 _TRIALS = 64
 # Of the sum of the rates' sizes. Rounding leaves about 1e-16.
@@ -28,7 +28,7 @@ def require_mappable(engine: Engine, values: Values) -> None:
         )
     values, uniform = _trials(equations, values)
     with np.errstate(all="ignore"):
-        scale = engine.model.few_scales(values)
+        scale = engine.model.scales(values)
         _require_positive_scales(equations, scale)
         if engine.is_forced:
             require_periodic(engine.model, values, onto_domain(equations, uniform, uniform))
@@ -36,7 +36,7 @@ def require_mappable(engine: Engine, values: Values) -> None:
         rate_scale = np.nan_to_num(abs(rates).max(axis=0))
         _require_conserved(equations, rates, rate_scale)
         # A count of cases rises as the susceptible fall, but nothing hangs on their sum.
-        counts = accumulators(engine.model.generic.trials)[:, None]
+        counts = accumulators(engine.variants.generic.trials)[:, None]
         _require_no_hidden_total(equations, np.where(counts, 0, rates * scale), scale)
         healthy = onto_domain(equations, uniform, uniform * ~equations.infected[:, None])
         _require_invariant_face(equations, engine.model.rates(healthy * ~equations.infected[:, None], values))
@@ -47,13 +47,13 @@ def require_mappable(engine: Engine, values: Values) -> None:
             )
 
 
-def _trials(equations: Equations, values: Values) -> tuple[Values, States]:
+def _trials(equations: Equations, values: Values) -> tuple[Values, StateColumns]:
     count = max(_TRIALS, 2 * len(equations.labels), values.shape[1])
     uniform = np.random.default_rng(0).uniform(0.01, 1, (len(equations.labels), count))
     return values[:, np.arange(count) % values.shape[1]], uniform
 
 
-def _require_positive_scales(equations: Equations, scale: States) -> None:
+def _require_positive_scales(equations: Equations, scale: StateColumns) -> None:
     for part in equations.model.domain:
         least = scale[np.concatenate([equations.rows[name] for name in part.states])].min()
         if not isinstance(part, Box) and callable(part.total) and not least > 0:
@@ -62,7 +62,9 @@ def _require_positive_scales(equations: Equations, scale: States) -> None:
             )
 
 
-def _require_conserved(equations: Equations, rates: States, rate_scale: Float[np.ndarray, " points"]) -> None:
+def _require_conserved(
+    equations: Equations, rates: StateColumns, rate_scale: Float[np.ndarray, " points"]
+) -> None:
     for rows in equations.simplices:
         drift, size = abs(rates[rows].sum(axis=0)), abs(rates[rows]).sum(axis=0) + 1e-4 * rate_scale
         if (drift > (1e-5 if equations.has_float32 else _IMBALANCE) * size).any():
@@ -74,7 +76,7 @@ def _require_conserved(equations: Equations, rates: States, rate_scale: Float[np
             )
 
 
-def _require_no_hidden_total(equations: Equations, rates: States, scale: States) -> None:
+def _require_no_hidden_total(equations: Equations, rates: StateColumns, scale: StateColumns) -> None:
     """With an undeclared total, each start would have equilibria of its own."""
     kept = System(equations).kept
     usable = np.isfinite(rates).all(axis=0) & rates.any(axis=0)
@@ -102,7 +104,7 @@ def _require_no_hidden_total(equations: Equations, rates: States, scale: States)
     )
 
 
-def _require_invariant_face(equations: Equations, rates: States) -> None:
+def _require_invariant_face(equations: Equations, rates: StateColumns) -> None:
     for name in equations.model.infected:
         if (abs(rates[equations.rows[name]]) > 0).any():
             raise refuse(

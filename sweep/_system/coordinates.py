@@ -7,12 +7,14 @@ then takes a few steps, and can be of any depth.
 from collections.abc import Callable
 from functools import reduce
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._numerics.linalg import Number, Vector, unfused
-from .field import Params, VectorField, picked, placed
+from .._numerics.linalg import Number, Vector
+from .._numerics.trees import embed, take
+from .field import Params, VectorField, as_time
 from .structure import Structure
 from .system import completed
 
@@ -35,9 +37,10 @@ class Coordinates:
         for at, rows in enumerate(self._sets):
             above = [self._levels[k] for k in range(at) if (self._sets[k] & rows).any()]
             self._levels.append(1 + max(above, default=0))
+        self._called = jax.jit(self._rates)
 
     def of(self, state: Vector) -> Point:
-        x = picked(state, self.kept)
+        x = take(state, self.kept)
         ceiling = self._ceiling.astype(x.dtype)
         odds = jnp.where(self.capped, x / jnp.abs(ceiling - x), x)
         logarithm = self._on_logged(jnp.log, odds)
@@ -47,28 +50,31 @@ class Coordinates:
         return self.whole(self.linear(point))
 
     def rates(self, t: Number | float, point: Point, params: Params) -> Point:
+        return self._called(as_time(t, point), point, params)
+
+    def _rates(self, t: Number, point: Point, params: Params) -> Point:
         x = self.linear(self._lifted(point))
         x = jnp.where(self.logged, x + np.exp(_FLOORS[x.dtype.name][1], dtype=x.dtype), x)
-        rates = picked(self.field.rates(t, self.whole(x), params), self.kept)
+        rates = take(self.field.rates(t, self.whole(x), params), self.kept)
         per_head = rates / jnp.where(self.capped, x * (1 - x / self._ceiling.astype(x.dtype)), x)
         return jnp.where(self.logged, jnp.where(self.is_absent(point), 0, per_head), rates)
 
     def linear_rates(self, x: Point, params: Params) -> Point:
-        return picked(self.field.rates(0.0, self.whole(x), params), self.kept)
+        return take(self.field.rates(0.0, self.whole(x), params), self.kept)
 
     def is_absent(self, point: Point) -> Bool[Array, " kept"]:
         return self.logged & (jnp.abs(point) > -ABSENT / 2)
 
-    def unit(self, size: Point, least: Number) -> Point:
-        """A change of each coordinate that changes the state by about its own size, or by `least`."""
+    def unit(self, magnitude: Point, error_floor: Point | Number) -> Point:
+        """A change of each coordinate that changes the state by about its own magnitude, or by the floor."""
         # Deep in a trough only the time at which it ends matters, and rounding grows with the depth.
-        return jnp.where(self.logged, 1 + 1e-3 * size, size + least)
+        return jnp.where(self.logged, 1 + 1e-3 * magnitude, magnitude + error_floor)
 
     def _lifted(self, point: Point) -> Point:
         """With each set that has all but vanished scaled up to its floor, which keeps its proportions."""
         step, lowest, highest = _FLOORS[point.dtype.name]
         for rows, level in zip(self._sets, self._levels, strict=True):
-            short = max(step * level, lowest) - _largest(picked(point, np.flatnonzero(rows)))
+            short = max(step * level, lowest) - _largest(take(point, np.flatnonzero(rows)))
             point = jnp.where(rows, point + jnp.where((short > 0) & (short < -ABSENT / 2), short, 0), point)
         return jnp.where(self.capped, jnp.minimum(point, highest), point)
 
@@ -78,11 +84,11 @@ class Coordinates:
         return jnp.where(self.capped, ceiling * odds / (1 + odds), jnp.where(self.logged, odds, point))
 
     def _on_logged(self, function: Callable[[Point], Point], x: Point) -> Point:
-        return placed(unfused(function(unfused(picked(x, self._rows)))), self._rows, self.size)
+        return embed(function(take(x, self._rows)), self._rows, self.size)
 
     def whole(self, x: Point) -> Vector:
         simplices = self.field.equations.simplices
-        return completed(placed(x, self.kept, self.field.size), simplices, self.structure.dropped)
+        return completed(embed(x, self.kept, self.field.size), simplices, self.structure.dropped)
 
 
 def _largest(values: Float[Array, " some"]) -> Number:

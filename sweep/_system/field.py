@@ -1,5 +1,6 @@
 """A model as a vector field at one point. States are shares of their scale, in one vector."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -15,9 +16,13 @@ NEXT_TO_NONE = 1e-40
 class VectorField:
     def __init__(self, equations: Equations) -> None:
         self.equations, self.infected, self.size = equations, equations.infected, len(equations.labels)
+        # As a call, the model is traced once for all the kernels that use it.
+        self._called = jax.jit(self._rates)
 
     def rates(self, t: Number | float, state: Vector, params: Params) -> Vector:
-        t = jnp.asarray(t, state.dtype)
+        return self._called(as_time(t, state), state, params)
+
+    def _rates(self, t: Number, state: Vector, params: Params) -> Vector:
         return self._as_shares(self.equations.rates(t, self._in_units(state, params), tuple(params)), params)
 
     def new_infections(self, state: Vector, params: Params) -> Vector:
@@ -51,20 +56,10 @@ class VectorField:
         return _joined(list(parts), params) / self.scales(params)
 
 
+def as_time(t: Number | float, like: Vector) -> Number:
+    """Always of one type, since a call is traced again for each."""
+    return np.asarray(t, like.dtype) if isinstance(t, float) else jnp.asarray(t).astype(like.dtype)  # type: ignore[return-value]
+
+
 def _joined(parts: list[Array], like: Params) -> Vector:
     return jnp.concatenate([jnp.ravel(part).astype(like.dtype) for part in parts])
-
-
-def picked(x: Float[Array, "n ..."], rows: np.ndarray) -> Float[Array, "m ..."]:
-    """`x[rows]` as slices, which fuse where a gather would not."""
-    if not len(rows):
-        return x[:0]
-    runs = np.split(rows, np.flatnonzero(np.diff(rows) != 1) + 1)
-    return jnp.concatenate([x[run[0] : run[-1] + 1] for run in runs])
-
-
-def placed(x: Float[Array, " m"], rows: np.ndarray, size: int) -> Vector:
-    """The reverse of `picked`, with zeros elsewhere."""
-    source = np.arange(size) + len(rows)
-    source[rows] = np.arange(len(rows))
-    return picked(jnp.concatenate([x, jnp.zeros(size, x.dtype)]), source)

@@ -47,7 +47,7 @@ class Structure:
     smooth: bool
     smooth_faces: bool
     # Whether the disease-free states form a line, as with no births.
-    line: bool
+    has_dfe_continuum: bool
     # Linear rates leave one DFE.
     linear_without_infected: bool
 
@@ -76,7 +76,7 @@ class Structure:
     def covering(self, special: "Structure") -> Bool[np.ndarray, " invasions"] | None:
         """If `special` is this structure with fewer invasions, which of them it keeps."""
         rows, kept = (list(map(bytes, np.hstack(x.invasions[:2]))) for x in (self, special))
-        alike = special.line == self.line and (special.active <= self.active).all()
+        alike = special.has_dfe_continuum == self.has_dfe_continuum and (special.active <= self.active).all()
         if alike and set(kept) <= set(rows) and (special.logged <= self.logged).all():
             return np.array([row in kept for row in rows], bool)
         return None

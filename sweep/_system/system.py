@@ -1,29 +1,23 @@
-"""The vector field on blocks with a row per state and a column per point, as `Kernel` passes them.
+"""The states that remain once one uninfected state of each Simplex is left out.
 
-In *reduced* form one uninfected state of each Simplex is left out, which removes the zero eigenvalue of a
-conserved total.
+That removes the zero eigenvalue of a conserved total.
 """
 
-from collections.abc import Callable
-
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from .._errors import InputError
 from .._model.equations import Equations
 from .._numerics.linalg import Vector
-from .field import Params, VectorField, picked, placed
-
-States = Float[Array, "n points"]
-Columns = Float[Array, "params points"]
+from .._numerics.trees import embed, take
+from .field import VectorField
 
 
 class System:
-    def __init__(self, equations: Equations, reduced: bool = True) -> None:
+    def __init__(self, equations: Equations) -> None:
         self.equations, self.field = equations, VectorField(equations)
-        self.simplices = equations.simplices if reduced else []
+        self.simplices = equations.simplices
         self.dropped = np.array([uninfected_of(equations, rows)[0] for rows in self.simplices], int)
         self.kept = np.setdiff1d(np.arange(len(equations.labels)), self.dropped)
         self.size = len(self.kept)
@@ -37,36 +31,9 @@ class System:
             full[row] = total - full[rows].sum(axis=0)
         return full
 
-    def rates(self, t: Float[Array, "..."] | float, state: States, params: Columns) -> States:
-        def one(t: Array, x: Vector, p: Params) -> Vector:
-            return picked(self.field.rates(t, self._whole(x), p), self.kept)
-
-        return jax.vmap(one, -1, -1)(jnp.broadcast_to(t, state.shape[-1:]), state, params)
-
-    def new_infections(self, state: States, params: Columns) -> States:
-        return picked(self.at_each(self.field.new_infections, state, params), self.kept)
-
-    def prevalence(self, state: States, params: Columns) -> Float[Array, " points"]:
-        return self.at_each(self.field.prevalence, state, params)
-
-    def scales(self, params: Columns) -> Float[Array, "all points"]:
-        """Every row's scale, dropped rows included."""
-        return jax.vmap(self.field.scales, -1, -1)(params)
-
-    def given_dfe(self, params: Columns) -> States:
-        return picked(jax.vmap(self.field.given_dfe, -1, -1)(params), self.kept)
-
-    def given_r0(self, params: Columns) -> Float[Array, " points"]:
-        return jax.vmap(self.field.given_r0, -1, -1)(params)
-
-    def at_each(
-        self, function: Callable[[Vector, Params], Array], state: States, params: Columns
-    ) -> Float[Array, "... points"]:
-        """Of a function of one whole state."""
-        return jax.vmap(lambda x, p: function(self._whole(x), p), -1, -1)(state, params)
-
-    def _whole(self, state: Vector) -> Vector:
-        return completed(placed(state, self.kept, self.field.size), self.simplices, self.dropped)
+    def whole(self, state: Vector) -> Vector:
+        """The same, for one lane."""
+        return completed(embed(state, self.kept, self.field.size), self.simplices, self.dropped)
 
 
 def completed(state: Vector, simplices: list[np.ndarray], dropped: np.ndarray) -> Vector:
@@ -74,10 +41,10 @@ def completed(state: Vector, simplices: list[np.ndarray], dropped: np.ndarray) -
     if not simplices:
         return state
     rests = [
-        1 - jnp.sum(picked(state, rows[rows != row])) for rows, row in zip(simplices, dropped, strict=True)
+        1 - jnp.sum(take(state, rows[rows != row])) for rows, row in zip(simplices, dropped, strict=True)
     ]
     return jnp.where(
-        np.isin(np.arange(len(state)), dropped), placed(jnp.stack(rests), dropped, len(state)), state
+        np.isin(np.arange(len(state)), dropped), embed(jnp.stack(rests), dropped, len(state)), state
     )
 
 

@@ -12,18 +12,18 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._model.equations import Equations
+from .._model.solver import Method
 from .._numerics.linalg import Flag, Number, Vector
-from .._numerics.loops import chosen
-from .._numerics.rodas import Field
-from .._numerics.stepping import Tolerance, attempt, first_size
-from .field import Params, VectorField, picked
+from .._numerics.stepping import Field, Tolerance, attempt, first_step_size
+from .._numerics.trees import take, tree_where
+from .field import Params, VectorField
 from .trials import Trials
 
 Links = Bool[np.ndarray, "n n"]
 Clock = Callable[[Number], Number]
 
 NEVER = 1e30
-# Infected that fall below `1 / lift ** 2` are multiplied by `lift`, and the debt is kept as a count.
+# To prevent underflow, infected below `1 / lift ** 2` are multiplied by `lift`, and a scaling exponent is stored.
 _LIFT = {"float64": 1e30, "float32": 1e9}
 # Past so many e-folds they are let go, or a strain that dies out fast would use up every step.
 _DEEPEST = 4000
@@ -35,16 +35,16 @@ class Course(NamedTuple):
     """Time is in double precision, whatever the states are in."""
 
     state: Vector
-    debt: Vector
+    scale_exponent: Vector
     t: Number
-    size: Number
+    step_size: Number
 
 
 class Attempted(NamedTuple):
     course: Course
     moved: Flag
     # The step that was tried, and the state at its end, whether or not it was taken.
-    size: Number
+    step_size: Number
     end: Vector
 
 
@@ -57,13 +57,17 @@ class Transient:
         # For each infected state, those that lead to it, and those joined to it in either direction.
         self._upstream, self._linked = feeds.T, _closure(feeds | feeds.T)
 
-    def start(self, state: Vector) -> Course:
-        return Course(state, jnp.zeros_like(state), jnp.zeros(()), jnp.zeros(()))
+    def start(self, tolerance: Tolerance, params: Params, stop: Number, state: Vector) -> Course:
+        zero, own = jnp.zeros(()), state[: self.field.size]
+        relative = self.rates_from(zero, params)[0](zero, own) / (jnp.abs(own) + 1e-3)
+        return Course(
+            state, jnp.zeros_like(state), zero, first_step_size(relative, 1 / (stop + 1e-30), tolerance.rtol)
+        )
 
     def state(self, course: Course) -> Vector:
         if self.field.equations.uses_time:
             return course.state
-        return course.state * jnp.exp(-float(np.log(_LIFT[course.state.dtype.name])) * course.debt)
+        return course.state * jnp.exp(-float(np.log(_LIFT[course.state.dtype.name])) * course.scale_exponent)
 
     def between_jumps(self, t: Number, params: Params) -> tuple[Clock, Number]:
         """What holds a time between the jumps on either side of `t`, and the time of the next."""
@@ -77,19 +81,11 @@ class Transient:
         inside, jump = self.between_jumps(t, params)
         return lambda t, state: self.field.rates(inside(t.astype(state.dtype)), state, params), jump
 
-    def sized(self, tolerance: Tolerance, params: Params, stop: Number, course: Course) -> Course:
-        """With a first step size, if it has none."""
-        state, rates = course.state[: self.field.size], self.rates_from(course.t, params)[0]
-        first = first_size(
-            rates(course.t, state) / (jnp.abs(state) + 1e-3), 1 / (stop + 1e-30), tolerance.rtol
-        )
-        return course._replace(size=jnp.where(course.size == 0, first, course.size))
-
     def attempt(
-        self, method: str, tolerance: Tolerance, rates: Field, stop: Number, course: Course
+        self, method: Method, tolerance: Tolerance, rates: Field, stop: Number, course: Course
     ) -> Attempted:
         """One step toward `stop`. Rows past the model's own are quadratures, and set no step's size."""
-        state, debt, t, size = course
+        state, scale_exponent, t, size = course
         rtol, atol = (x.astype(state.dtype) for x in tolerance[:2])
         lands = size >= stop - t
         used = jnp.where(lands, stop - t, size)
@@ -106,24 +102,24 @@ class Transient:
         new = attempt(method, rates, t.astype(state.dtype), used.astype(state.dtype), state, allowed)
         moves = new.accepted & (t < stop)
         size = jnp.where(lands & (new.accepted | (t >= stop)), size, used * new.factor)
-        state, t = chosen(moves, (new.state, jnp.where(lands, stop, t + used)), (state, t))
-        return Attempted(Course(state, debt, t, size), moves, used, new.state)
+        state, t = tree_where(moves, (new.state, jnp.where(lands, stop, t + used)), (state, t))
+        return Attempted(Course(state, scale_exponent, t, size), moves, used, new.state)
 
     def stalled(self, course: Course) -> Flag:
         """Whether the steps have shrunk to nothing, as they do where the rates are not finite."""
-        return ~(course.size > 1e-18 * course.t + 1e-100)
+        return ~(course.step_size > 1e-18 * course.t + 1e-100)
 
     def rescaled(self, course: Course) -> Course:
         """Against underflow in a trough. An import would be wrongly scaled, so not if time matters."""
         if self.field.equations.uses_time:
             return course
-        state, debt, lift = course.state, course.debt, _LIFT[course.state.dtype.name]
+        state, scale_exponent, lift = course.state, course.scale_exponent, _LIFT[course.state.dtype.name]
         total = _totals(self._linked, jnp.abs(state[: self.field.size]), 1.0)
         total = jnp.pad(total, (0, len(state) - len(total)), constant_values=1)
-        up, down = (total > 0) & (total < lift**-2), (debt > 0) & (total > 10 / lift)
-        up &= debt < _DEEPEST / float(np.log(lift))
+        up, down = (total > 0) & (total < lift**-2), (scale_exponent > 0) & (total > 10 / lift)
+        up &= scale_exponent < _DEEPEST / float(np.log(lift))
         state = jnp.where(up, state * lift, jnp.where(down, state / lift, state))
-        return course._replace(state=state, debt=debt + up - down)
+        return course._replace(state=state, scale_exponent=scale_exponent + up - down)
 
 
 def has_jumps(equations: Equations) -> bool:
@@ -154,7 +150,7 @@ def held_between(since: Number, until: Number) -> Clock:
 def _totals(sets: Links, x: Float[Array, " n"], otherwise: float) -> Float[Array, " n"]:
     result = jnp.full_like(x, otherwise)
     for members in np.unique(sets[sets.any(axis=1)], axis=0):
-        result = jnp.where((sets == members).all(axis=1), jnp.sum(picked(x, np.flatnonzero(members))), result)
+        result = jnp.where((sets == members).all(axis=1), jnp.sum(take(x, np.flatnonzero(members))), result)
     return result
 
 

@@ -9,18 +9,14 @@ import pandas as pd
 import pytest
 import xarray as xr
 from closed_forms import FORMS
+from lanes import assert_no_call_to_the_host, noting_kernels
 from outbreaks import LOCKDOWN, OUTPUTS, SEED, START, by_scipy, lockdown, sir
 from scipy import stats
 from scipy.integrate import solve_ivp
 from scipy.special import lambertw
 
 import sweep
-from sweep._backend import kernel
-from sweep._backend.kernel import Program
-from sweep._backend.lanewise import compiling_for
 from sweep._cli import main
-from sweep._numerics.sizes import gpu_sizes
-from sweep._orbits import compiled
 
 NAMES = ["peak", "peak_day", "attack", "cases"]
 
@@ -188,19 +184,12 @@ def test_a_dask_cluster_gives_the_same():
 
 
 def test_the_gpus_form_needs_no_host_and_gives_the_same(monkeypatch):
-    days, used, call = experiment(grid={"day": [40, 69]}), {}, Program.launch
-    expected = sweep.run(days)
-
-    def noted(program, *arguments):
-        used[program._name.split("/")[0]] = program, arguments
-        return call(program, *arguments)
-
-    monkeypatch.setattr(Program, "launch", noted)
-    monkeypatch.setattr(compiled, "sizes_for", lambda device, states, halvings: gpu_sizes(2**21, states))
-    monkeypatch.setattr(kernel, "compiling_for", lambda platform: compiling_for("cuda"))
-    xr.testing.assert_allclose(sweep.run(days), expected, rtol=1e-7)
-    program, arguments = used["outputs"]
-    assert "custom_call" not in program.lower(*arguments, platform="cuda").as_text()
+    expected = sweep.run(days := experiment(grid={"day": [40, 69]}))
+    monkeypatch.setenv("SWEEP_BACKEND", "gpu")
+    with noting_kernels() as noted:
+        xr.testing.assert_allclose(sweep.run(days), expected, rtol=1e-7)
+    assert any(name.startswith("outputs/") for name in noted)
+    assert_no_call_to_the_host(noted)
 
 
 def test_a_large_model_and_one_that_breaks(capsys):

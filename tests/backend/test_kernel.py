@@ -1,33 +1,35 @@
-"""Compiling once, the cache on disk, running out of memory, and lowering for a GPU."""
+"""Dealing jobs to lanes on both back ends, compiling once, the cache on disk, and falling back on XLA."""
 
 import threading
 from collections import OrderedDict
+from functools import partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
-from classifying import names, study_of, values_of
-from examples import EXAMPLES
+from jax import lax
+from lanes import assert_alike, by_jax, by_llvm
 
-from sweep._backend import executables, kernel
-from sweep._backend.kernel import Kernel, Program
-from sweep._backend.lanewise import compiling_for
-from sweep._numerics.sizes import gpu_sizes
-from sweep._orbits import compiled
-from sweep._orbits.findings import Cancelled
+from sweep._backend import cache, kernel, programs
+from sweep._backend.columns import Columns, OnePoint
+from sweep._backend.kernel import Kernel
+from sweep._backend.tables import Extent, Table
+from sweep._backend.work import Round, Rounds, Work
 
 MATRIX = np.arange(1600.0).reshape(40, 40)
 
 
-@pytest.fixture
-def traces(tmp_path, monkeypatch):
+@pytest.fixture(params=["llvm", "gpu"])
+def traces(request, tmp_path, monkeypatch):
     monkeypatch.setenv("SWEEP_CACHE", str(tmp_path))
+    monkeypatch.setenv("SWEEP_BACKEND", request.param)
     return []
 
 
-def as_in_a_new_process(traces, monkeypatch, digest="one"):
-    monkeypatch.setattr(kernel, "_loaded", OrderedDict())
-    return Kernel("test", digest, lambda x: traces.append(1) or MATRIX @ x, capacity=16, tile=4)
+def as_in_a_new_process(traces, monkeypatch, digest="one", matrix=MATRIX):
+    monkeypatch.setattr(programs, "_slots", OrderedDict())
+    return Columns("test", digest, lambda x: traces.append(1) or matrix @ x, capacity=16)
 
 
 def test_any_length_is_traced_once(traces, monkeypatch):
@@ -38,9 +40,10 @@ def test_any_length_is_traced_once(traces, monkeypatch):
     assert len(traces) == 1
 
 
-def test_the_cache_serves_only_the_same_whole_program(traces, monkeypatch, tmp_path):
+@pytest.mark.parametrize("kind", [np.asarray, partial(jnp.asarray, dtype=np.float32)], ids=["numpy", "jax"])
+def test_the_cache_serves_only_the_same_whole_program(traces, monkeypatch, tmp_path, kind):
     def run(digest="one"):
-        result = as_in_a_new_process(traces, monkeypatch, digest)(np.eye(40))
+        result = as_in_a_new_process(traces, monkeypatch, digest, kind(MATRIX))(np.eye(40))
         np.testing.assert_array_equal(result, MATRIX)
         return len(traces)
 
@@ -50,34 +53,20 @@ def test_the_cache_serves_only_the_same_whole_program(traces, monkeypatch, tmp_p
     assert (run(), run()) == (3, 3)
 
 
-def test_a_program_takes_one_shape_after_another(traces):
-    double = Program("test", "one", lambda x: traces.append(1) or 2 * x)
+def test_a_kernel_takes_one_shape_after_another(traces):
+    double = OnePoint("test", "shapes", lambda x: traces.append(1) or 2 * x)
     for x in (np.ones(3), np.ones(4), np.ones(3, np.float32), np.ones(3)):
         np.testing.assert_array_equal(double(x), 2 * x, strict=True)
     assert len(traces) == 3
 
 
 def test_a_full_cache_drops_its_own_oldest_files_and_no_others(traces, monkeypatch, tmp_path):
-    monkeypatch.setattr(executables, "_MOST_BYTES", 2**20)
+    monkeypatch.setattr(cache, "_MOST_BYTES", 2**20)
     for name in ("old.kernel", "old.sobol", "old.claims", "notes.txt"):
         (tmp_path / name).write_bytes(bytes(2**20))
     as_in_a_new_process(traces, monkeypatch)(np.eye(40))
     assert sorted(file.suffix for file in tmp_path.iterdir()) == [".kernel", ".txt"]
     assert not (tmp_path / "old.kernel").exists()
-
-
-def test_the_programs_loaded_ahead_are_those_that_a_run_uses(monkeypatch):
-    study = study_of("information")
-    study.engine().classify(values := values_of(study, beta=1.0), study.shares)
-    monkeypatch.setattr(kernel, "_loaded", OrderedDict())
-    study.load_ahead(kernel.default_device())
-    monkeypatch.setattr(executables, "read", lambda file: pytest.fail("A program was left to load."))
-    assert names(study.engine().classify(values, study.shares).regime) == ["endemic"]
-
-
-def test_an_option_that_xla_has_dropped_is_left_out(traces, monkeypatch):
-    monkeypatch.setitem(kernel._CPU_OPTIONS, "xla_of_an_older_version", True)
-    np.testing.assert_array_equal(as_in_a_new_process(traces, monkeypatch)(np.eye(40)), MATRIX)
 
 
 def test_a_cache_that_cannot_be_written_is_no_error(traces, monkeypatch, tmp_path):
@@ -86,57 +75,84 @@ def test_a_cache_that_cannot_be_written_is_no_error(traces, monkeypatch, tmp_pat
     np.testing.assert_array_equal(as_in_a_new_process(traces, monkeypatch)(np.eye(40)), MATRIX)
 
 
-def test_out_of_memory_halves_the_block(monkeypatch):
-    study = study_of("information")
-    values, engine = values_of(study, beta=np.linspace(0.1, 3, 20)), study.engine()
-    expected, widest, call = engine.r0(values), engine.model.sizes.points, Program.launch
-
-    def cramped(program, *arguments):
-        if engine.model.sizes.points == widest:
-            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
-        return call(program, *arguments)
-
-    monkeypatch.setattr(Program, "launch", cramped)
-    np.testing.assert_array_equal(engine.r0(values), expected)
-    assert engine.model.sizes.points == widest // 2
+def test_a_failed_write_leaves_no_draft(tmp_path):
+    (tmp_path / "taken.kernel" / "inside").mkdir(parents=True)
+    cache.keep(tmp_path / "taken.kernel", b"code")
+    assert [file.name for file in tmp_path.iterdir()] == ["taken.kernel"]
 
 
-def test_cancelling_stops_the_engine():
-    study, cancel = study_of("information"), threading.Event()
-    cancel.set()
-    with pytest.raises(Cancelled):
-        study.engine(cancel=cancel).classify(values_of(study, beta=1.0), study.shares)
+def collatz_steps(n):
+    return 0 if n == 1 else 1 + collatz_steps(3 * n + 1 if n % 2 else n // 2)
 
 
-def test_every_kernel_lowers_for_cuda_with_no_call_to_the_host(monkeypatch):
-    used, call = {}, Program.launch
+@pytest.mark.parametrize("count", [1, 7, 200])
+def test_lanes_take_the_wanted_jobs_as_they_finish(traces, count):
+    def advance(job, state, *_):
+        n, steps = state
+        return Round(
+            (jnp.where(n % 2, 3 * n + 1, n // 2), steps + 1), n == 1, steps, jnp.where(n == 1, job, -1)
+        )
 
-    def noted(program, *arguments):
-        used[program] = arguments
-        return call(program, *arguments)
-
-    monkeypatch.setattr(Program, "launch", noted)
-    cycle = next(example for example in EXAMPLES if example.name == "T2")
-    study = study_of(cycle.model)
-    study.engine().classify(values_of(study, **cycle.parameters), study.shares)
-    assert {"equilibria", "stability", "first", "careful", "match", "tally"} <= {
-        program._name.split("/")[0] for program in used
-    }
-    for program, arguments in used.items():
-        text = program.lower(*arguments, platform="cuda").as_text()
-        # Callbacks, eigensolvers and cuSOLVER are all custom calls.
-        assert not any(word in text for word in ("custom_call", "callback", "infeed"))
+    rounds = Rounds(lambda job, firsts, _: (job, (firsts[job], jnp.int32(0))), advance)
+    work = Work(rounds, lambda job, firsts, skipped: firsts[job] % skipped > 0, blank=(-1,), lanes=16)
+    run, firsts = Kernel("collatz", None, work), Table.of(np.arange(1, count + 1), 256)
+    found = run(firsts.extent, firsts, np.int64(3))
+    assert found.fetch().tolist() == [collatz_steps(n) if n % 3 else -1 for n in range(1, count + 1)]
+    again = run(firsts.extent, firsts, np.int64(2), into=found)
+    assert again.fetch().tolist() == [collatz_steps(n) if n % 6 else -1 for n in range(1, count + 1)]
 
 
-def test_the_gpus_form_of_the_kernels_gives_the_same_labels(monkeypatch):
-    study = study_of("white_comiskey")
-    values = values_of(
-        study, beta1=np.linspace(0.03, 0.98, 20), beta3=2.5, p=0.4, mu=0.05, delta1=0.05, delta2=0.05
-    )
-    expected = study.engine().classify(values, study.shares)
-    monkeypatch.setattr(compiled, "sizes_for", lambda device, states, halvings: gpu_sizes(2**21, states))
-    monkeypatch.setattr(kernel, "compiling_for", lambda platform: compiling_for("cuda"))
-    found = study.engine().classify(values, study.shares)
-    assert set(names(found.regime)) == {"dfe", "bistable", "endemic"}
-    np.testing.assert_array_equal(found.outcome, expected.outcome)
-    np.testing.assert_allclose(found.final_prevalence, expected.final_prevalence, atol=1e-12)
+def test_a_row_out_of_range_is_some_row(traces):
+    table = Table.of(np.arange(12.0).reshape(4, 3), 4)
+    read = Kernel("rows", None, Work(lambda job, table: (table[job * 1000 - 1000], table[1, job - 1])))
+    rows, parts = read(Extent(6, 8), table).fetch()
+    assert rows[:3, 0].tolist() == [0, 0, 9] and parts.tolist() == [3, 3, 4, 5, 5, 5]
+
+
+def test_what_llvm_lacks_runs_through_xla_and_the_log_says_why(tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv("SWEEP_CACHE", str(tmp_path))
+    columns = np.random.default_rng(0).random((5, 9))
+    for _ in ("compiled", "from the cache"):
+        monkeypatch.setattr(programs, "_slots", OrderedDict())
+        kernel._explain.cache_clear()
+        np.testing.assert_array_equal(Columns("sorted", "one", jnp.sort)(columns), np.sort(columns, axis=0))
+        assert "lacks the operation sort" in capsys.readouterr().err
+
+
+def test_a_long_call_is_compiled_once_and_gives_the_same():
+    @jax.jit
+    def long(x):
+        for k in range(40):
+            x = jnp.sqrt(x * x + k) - x[::-1] / 3
+        return lax.while_loop(lambda x: x[0] < 100, lambda x: 2 * abs(x), x), jnp.outer(x, x)
+
+    def four_times(x):
+        first, second = long(x), long(-x)
+        return first, second, long(first[0]), lax.cond(x[0] > 0, long, lambda _: second, 2 * x)
+
+    given = np.random.default_rng(0).normal(size=(21, 8))
+    assert_alike(by_llvm(four_times, given), by_jax(four_times, given), 1e5)
+
+
+def test_a_kernel_needs_none_of_its_threads_stack():
+    def crowded(x):
+        # Thousands of values are alive at once, and a matrix takes 20 MB over a vector of lanes.
+        alive = [jnp.sqrt(x + k) for k in range(30)]
+        return sum(a * sum(alive).sum() for a in alive), (
+            jnp.tile(x, 5)[:, None] @ jnp.tile(x, 5)[None]
+        ).sum()
+
+    run, found, given = Columns("crowded", None, crowded), [], np.random.default_rng(0).random((120, 3))
+    run(given[:, :0])
+    usual = threading.stack_size(2**17)
+    try:
+        (thread := threading.Thread(target=lambda: found.append(run(given)))).start()
+    finally:
+        threading.stack_size(usual)
+    thread.join()
+    np.testing.assert_allclose(found[0][1], 25 * given.sum(axis=0) ** 2)
+
+
+def test_a_kernel_leaves_subnormal_numbers_to_its_caller():
+    assert by_llvm(lambda x: x * x, np.full(1, 1e-160)) == 0
+    assert np.float64(1e-160) * np.float64(1e-160) > 0

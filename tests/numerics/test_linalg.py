@@ -1,11 +1,13 @@
 """The lane-wise linear algebra against NumPy's."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from lanes import by_llvm, in_gpu_form
 
-from sweep._backend.lanewise import compiling_for, lanewise
 from sweep._equilibria.reproduction import spectral_radius
 from sweep._equilibria.stability import square_until_clear
 from sweep._numerics import linalg
@@ -13,13 +15,13 @@ from sweep._numerics import linalg
 SIZES = [1, 3, 6, 14]
 
 
-def on_each(function, *matrices):
-    with jax.enable_x64(True), compiling_for("cpu"):
-        return jax.device_get(jax.jit(lanewise(function, matrices[0].shape[1] <= linalg.SMALL))(*matrices))
+@pytest.fixture(params=[by_llvm, in_gpu_form])
+def on_each(request):
+    return partial(request.param, fast_math=True)
 
 
 @pytest.mark.parametrize("size", SIZES)
-def test_solve_pivots(size):
+def test_solve_pivots(on_each, size):
     matrices, right = np.random.default_rng(size).normal(size=(2, 50, size, size))
     if size > 1:
         matrices[:, 0, 0] = 0
@@ -33,20 +35,19 @@ def test_solve_pivots(size):
     np.testing.assert_array_equal(signs, np.sign(np.linalg.det(matrices)))
 
 
-def test_a_large_solve_has_derivatives_on_a_cpu():
+def test_a_large_solve_has_derivatives(on_each):
     matrices = np.random.default_rng(0).normal(size=(3, 14, 14))
 
     def solved(shifts, matrix):
         return linalg.factorise(matrix + jnp.diag(shifts)).solve(jnp.ones(14))
 
-    with jax.enable_x64(True), compiling_for("cpu"):
-        found = jax.jit(jax.vmap(jax.jacfwd(solved)))(np.zeros((3, 14)), matrices)
+    found = on_each(jax.jacfwd(solved), np.zeros((3, 14)), matrices)
     inverses = np.linalg.inv(matrices)
     np.testing.assert_allclose(found, -inverses * inverses.sum(axis=2)[:, None], rtol=1e-8)
 
 
 @pytest.mark.parametrize("pattern", ["scattered", "in groups"])
-def test_a_masked_product_is_the_matrix_product(pattern):
+def test_a_masked_product_is_the_matrix_product(on_each, pattern):
     random = np.random.default_rng(0)
     mask, vectors = (random.random((5, 7)) < 0.3)[random.integers(0, 5, 19)], random.normal(size=(3, 7))
     if pattern == "in groups":
@@ -56,7 +57,7 @@ def test_a_masked_product_is_the_matrix_product(pattern):
 
 
 @pytest.mark.parametrize("size", SIZES)
-def test_cholesky(size):
+def test_cholesky(on_each, size):
     half = np.random.default_rng(size).normal(size=(50, size, size + 2))
     matrices = half @ half.mT
     np.testing.assert_allclose(
@@ -64,7 +65,7 @@ def test_cholesky(size):
     )
 
 
-def testspectral_radius_of_reducible_periodic_and_zero_matrices():
+def test_spectral_radius_of_reducible_periodic_and_zero_matrices(on_each):
     random = np.random.default_rng(0)
     matrices = 10 ** random.uniform(-4, 4, (300, 3, 3)) * (random.random((300, 3, 3)) < 0.4)
     expected = abs(np.linalg.eigvals(matrices)).max(axis=1)
@@ -72,7 +73,7 @@ def testspectral_radius_of_reducible_periodic_and_zero_matrices():
 
 
 @pytest.mark.parametrize("size", SIZES[1:])
-def test_stability_agrees_with_the_eigenvalues(size):
+def test_stability_agrees_with_the_eigenvalues(on_each, size):
     random = np.random.default_rng(size)
     matrices = random.normal(size=(200, size, size))
     growth = random.choice([-1, 1], 200) * 10 ** random.uniform(-7, 0, 200)
@@ -83,3 +84,14 @@ def test_stability_agrees_with_the_eigenvalues(size):
     clear = growth < -1e-3
     residual = matrices.mT @ lyapunov + lyapunov @ matrices + np.eye(size)
     assert abs(residual[clear]).max() < 1e-2
+
+
+@pytest.mark.parametrize("size", SIZES[1:])
+def test_a_metzler_matrix_is_stable_if_its_eigenvalues_say_so(on_each, size):
+    random = np.random.default_rng(size)
+    matrices, growth = (
+        random.random((60, size, size)) * (random.random((60, size, size)) < 0.5),
+        random.normal(size=60),
+    )
+    matrices += (growth - np.linalg.eigvals(matrices).real.max(axis=1))[:, None, None] * np.eye(size)
+    np.testing.assert_array_equal(on_each(linalg.metzler_is_stable, matrices), growth < 0)

@@ -1,4 +1,4 @@
-"""The unrolled solvers, under diffrax's own `diffeqsolve`."""
+"""The solvers, under diffrax's own `diffeqsolve`."""
 
 import diffrax
 import jax
@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 from sweep._model.solver import EXPLICIT, IMPLICIT, ROSENBROCK
-from sweep._numerics.solvers import Explicit, Implicit, Rodas4
+from sweep._numerics.rodas import Rodas4
+from sweep._numerics.solvers import solver_for
 
 TERM = diffrax.ODETerm(lambda t, y, args: jnp.stack([y[0] * jnp.cos(t), -(y[1] ** 2)]))
 
@@ -27,30 +28,11 @@ def error_of_one_step(solver, size):
 
 @pytest.mark.parametrize("method", [*EXPLICIT, *IMPLICIT, ROSENBROCK])
 def test_order_of_convergence(method):
-    solver = (
-        Rodas4() if method == ROSENBROCK else Implicit(method) if method in IMPLICIT else Explicit(method)
-    )
+    solver = solver_for(method)
     # Long enough, for the highest order, that rounding is not the error.
     size = 0.12 if method == "Dopri8" else 0.02
     observed = np.log2(error_of_one_step(solver, size) / error_of_one_step(solver, size / 2)) - 1
     assert observed > solver.order(TERM) - 0.7
-
-
-@pytest.mark.parametrize("method", ["Tsit5", "Bosh3", "Heun", "Midpoint"])
-def test_an_explicit_step_hands_on_the_slope_at_its_end(method):
-    start = jnp.ones(2)
-    end, _, slope = Explicit(method).advance_from(TERM, 0.0, 0.1, start, None, TERM.vf(0.0, start, None))
-    np.testing.assert_allclose(slope, [end[0] * np.cos(0.1), -(end[1] ** 2)], rtol=1e-12)
-
-
-def test_it_takes_the_same_steps_as_the_stock_solver():
-    controller = diffrax.PIDController(rtol=1e-6, atol=1e-9)
-    ours, stock = (
-        diffrax.diffeqsolve(TERM, solver, 0.0, 10.0, 0.01, jnp.ones(2), stepsize_controller=controller)
-        for solver in (Explicit("Tsit5"), diffrax.Tsit5())
-    )
-    assert ours.stats["num_steps"] == stock.stats["num_steps"]
-    np.testing.assert_allclose(ours.ys, stock.ys, rtol=1e-10)
 
 
 def test_rodas4_solves_robertsons_problem_under_diffeqsolve():

@@ -1,6 +1,5 @@
 """What labels rest on: cycles, troughs, ghosts, budgets, and independence between points."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -12,7 +11,7 @@ from scipy.signal import argrelmin
 
 import sweep
 from sweep._orbits.findings import Reason
-from sweep._regimes.classify import as_starts
+from sweep._regimes import first_pass
 from sweep._regimes.points import Points
 
 EXAMPLE = {example.name: example for example in EXAMPLES}
@@ -75,7 +74,7 @@ def test_vanished_states_are_not_at_rest_while_their_proportions_drift(monkeypat
     # Light users fall a little more slowly than heavy ones. Some 200 e-folds down, too few are left to deter.
     p = {"beta1": 27.17197, "beta2": 5.03215, "q": 8.83001, "mu": 3.14432, "alpha1": 0.009892, "eta": 2.17777}
     p |= {"gamma1": 0.380494, "gamma2": 0.39655, "delta1": 0.004215, "delta2": 0.028885, "delta3": 1.3698}
-    monkeypatch.setattr("sweep._regimes.points._FIRST_STEPS", 1)
+    monkeypatch.setattr(first_pass, "THRESHOLDS", first_pass.FirstPassThresholds(rosenbrock_steps=1))
     found = classified("light_heavy", **p, sigma1=0.041778, sigma2=1.49146)
     # As the two vanish their ratio r obeys r' = alpha1 - r * gain(r), whose only zero lets light users grow.
     r, light = np.geomspace(1e-5, 1e4, 9999), p["alpha1"] + p["gamma1"] + p["delta1"] + p["mu"]
@@ -159,16 +158,16 @@ def test_states_on_the_edge_of_a_region_do_converge(name):
     form, study, random = FORMS[name], study_of(name), np.random.default_rng(0)
     columns = plane(4) if name == MODEL else {"beta": np.linspace(1.05, 2, 16)}
     fixed = study.plan.fixed if name == MODEL else EXAMPLE["H3"].parameters
-    model = study.engine().model
-    with jax.enable_x64(True):
-        points = Points(model, model.generic, values_of(study, **fixed | columns), model.sizes.points)
-    block = jax.device_get(points.block(points.search(), as_starts(model.generic, study.shares, False)))
-    kept, checked = points.structure.kept, 0
-    for at, slot in zip(*np.nonzero(block.around.sign[: points.count] > 0), strict=True):
-        p = fixed | {key: column[at] for key, column in columns.items()}
-        region, directions = block.around.region[at, slot], random.normal(size=(len(kept), 2000))
+    engine = study.engine()
+    points = Points(engine.model, engine.variants.generic, values_of(study, **fixed | columns))
+    found = points.search()
+    targets, kept, checked = points.survey(found).fetch().around.targets, points.structure.kept, 0
+    for at, target in zip(*np.nonzero(targets.slot >= 0), strict=True):
+        p, slot = fixed | {key: column[at] for key, column in columns.items()}, targets.slot[at, target]
+        region, directions = np.zeros((len(kept),) * 2), random.normal(size=(len(kept), 2000))
+        region[np.triu_indices(len(kept))] = targets.region[at, target]
         offsets = np.linalg.solve(region, directions / np.linalg.norm(directions, axis=0))
-        states = np.repeat(block.equilibria.state[at, slot, :, None], 2000, axis=1)
+        states = np.repeat(found.fetch().state[at, slot, :, None], 2000, axis=1)
         states[kept] += offsets
         states[points.structure.dropped] -= offsets.sum(axis=0)
         falling = ((region @ offsets) * (region @ form.rhs(states, p)[kept])).sum(axis=0) < 0

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..._backend.kernel import Kernel, Program
+from ..._backend.columns import Columns, OnePoint
 from ..._regimes.engine import Engine
 
 State = Float[np.ndarray, " state"]
@@ -39,10 +39,10 @@ class VectorField:
         # The rate at which a Simplex's total returns to its value: any rate typical of the model.
         self.damping = 0.0
         digest, device = f"{self._equations.digest}/{self._rows}", engine.device
-        self._first = Program("boundaries/first", digest, self._first_derivative, device)
-        self._second = Program("boundaries/second", digest, self._second_derivative, device)
-        self._third = Program("boundaries/third", digest, self._third_derivative, device)
-        self._many = Kernel("boundaries/many", digest, jax.vmap(self._describe, -1, -1), device, 128)
+        self._first = OnePoint("boundaries/first", digest, self._first_derivative, device)
+        self._second = OnePoint("boundaries/second", digest, self._second_derivative, device)
+        self._third = OnePoint("boundaries/third", digest, self._third_derivative, device)
+        self._many = Columns("boundaries/many", digest, self._describe, device, 128)
 
     def linearise(
         self, x: State, roles: Roles, params: Params

@@ -7,14 +7,13 @@ infected states on which the branch arrives.
 
 import hashlib
 from collections.abc import Callable
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._backend.kernel import Kernel
+from ..._backend.columns import Columns
 from ..._model.equations import Equations
 from ..._numerics import linalg
 from ..._numerics.linalg import Matrix, Number, Vector
@@ -31,9 +30,9 @@ class Bifurcation:
     def __init__(self, engine: Engine) -> None:
         self._engine, self._contact = engine, str(engine.equations.model.contact_rate)
         at_point = _Coefficients(engine.equations, self._contact, engine.smooth)
-        identity = f"{engine.equations.digest}{self._contact}{engine.smooth}{Path(__file__).read_text()}"
+        identity = f"{engine.equations.digest}{self._contact}{engine.smooth}"
         digest = hashlib.sha256(identity.encode()).hexdigest()
-        self._kernel = Kernel("backward", digest, jax.vmap(at_point, -1, -1), engine.device, 8192)
+        self._kernel = Columns("backward", digest, at_point, engine.device)
 
     def coefficients(self, values: np.ndarray, known: Equilibria | None = None) -> np.ndarray:
         """Rows a and b, at the contact rate that gives R0 = 1. NaN where there is none."""

@@ -1,7 +1,6 @@
 """How trajectories depend on the parameters, by forward-mode differentiation through diffrax."""
 
 import hashlib
-from collections.abc import Callable
 from functools import partial
 from threading import Event
 
@@ -13,24 +12,23 @@ from jax import lax
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
-from ..._backend.kernel import Kernel
+from ..._backend.columns import Columns
 from ..._batch.job import Arrays, Compute, Constant, Variable
-from ..._errors import InputError
+from ..._errors import Cancelled, InputError
 from ..._model.equations import Equations
 from ..._model.limits import require_within
 from ..._model.parameter import as_array
 from ..._model.plan import Plan
-from ..._model.solver import ROSENBROCK, Solver
+from ..._model.solver import Method, Solver
 from ..._numerics.linalg import Number, Vector
-from ..._numerics.solvers import Rodas4
-from ..._orbits.findings import Cancelled
+from ..._numerics.solvers import solver_for
 from ..._regimes.engine import Engine
-from ..._system.system import System
+from ..._system.field import VectorField
 from ..._system.transient import has_jumps, held_between, jumps_around
 from ..study_job import StudyJob
 
-# A batch waits for its slowest member, which on a CPU soon costs more than vectorising saves.
-_CPU_BATCH, _GPU_BATCH, _BLOCK_SIZE = 8, 4096, 2**24
+# Trajectories in one call, and the numbers that it returns.
+_MOST_AT_ONCE, _BLOCK_SIZE = 4096, 2**24
 # The infected keep their relative accuracy through troughs down to this share.
 _INFECTED_ATOL = 1e-100
 
@@ -73,16 +71,16 @@ class TimeJob(StudyJob):
             "outcome_reason.out_of_steps": int(lost.sum()) - unreachable,
         }
 
-    def _kernel(self, method: str, device: jax.Device) -> Kernel:
+    def _kernel(self, method: Method, device: jax.Device) -> Columns:
         equations, solver = Equations(self.plan.model.with_time(), self.plan.fixed), self.plan.solver
-        one = partial(_differentiate, System(equations, reduced=False), solver, method, self.times)
+        one = partial(_differentiate, VectorField(equations), solver, method, self.times)
         key = f"{equations.digest}{equations.model.revision()}{solver}{self.times.tolist()}"
         digest = hashlib.sha256(key.encode()).hexdigest()
         room = _BLOCK_SIZE // (len(self.times) * len(equations.labels) * (len(equations.names) + 1))
-        capacity = max(1, min(room, _CPU_BATCH if device.platform == "cpu" else _GPU_BATCH))
-        return Kernel(f"sensitivity/{method}", digest, partial(_for_each, one), device, capacity)
+        capacity = max(1, min(room, _MOST_AT_ONCE))
+        return Columns(f"sensitivity/{method!r}", digest, one, device, capacity)
 
-    def _compute(self, engine: Engine, kernels: list[Kernel], cancel: Event, points: Arrays) -> Arrays:
+    def _compute(self, engine: Engine, kernels: list[Columns], cancel: Event, points: Arrays) -> Arrays:
         values, shares = self.study.values(engine, points), self.study.shares
         (parameters, count), (states, starts) = values.shape, shares.shape
         lanes, start = np.repeat(values, starts, axis=1), np.tile(shares, count)
@@ -117,27 +115,23 @@ def _as_times(times: ArrayLike | None) -> np.ndarray:
     return array
 
 
-def _for_each(function: Callable[..., Array], *arrays: Array) -> Array:
-    return jax.vmap(function, -1, -1)(*arrays)
-
-
 def _differentiate(
-    system: System,
+    field: VectorField,
     solver: Solver,
-    method: str,
+    method: Method,
     times: np.ndarray,
     start: Vector,
     is_own: Float[Array, "1"],
     values: Vector,
 ) -> Float[Array, "1+params times n"]:
     """Where `is_own`, a model with a start of its own takes that, which follows the parameters."""
-    equations = system.equations
+    equations = field.equations
 
     def twice(values: Vector) -> tuple[Path, Path]:
-        scale, shares = system.scales(values[:, None])[:, 0], start
+        scale, shares = field.scales(values), start
         if own := equations.model.initial_state(dict(zip(equations.names, values, strict=True)), jnp):
             shares = jnp.where(is_own > 0, jnp.array(list(own.values()), start.dtype) / scale, start)
-        states = _solve(system, solver, method, times, shares, values) * scale
+        states = _solve(field, solver, method, times, shares, values) * scale
         return states, states
 
     slopes, states = jax.jacfwd(twice, has_aux=True)(values)
@@ -146,7 +140,7 @@ def _differentiate(
 
 
 def _solve(
-    system: System, solver: Solver, method: str, times: np.ndarray, start: Vector, values: Vector
+    field: VectorField, solver: Solver, method: Method, times: np.ndarray, start: Vector, values: Vector
 ) -> Path:
     """Shares at each time; not finite if the solver gave up. Each piece between two jumps is solved alone.
 
@@ -154,18 +148,18 @@ def _solve(
     So a pilot is solved beside the state: its response to nudging all the parameters by unequal shares.
     """
     nudge = values * np.random.default_rng(0).uniform(0.5, 1.5, len(values))
-    infected = np.pad(system.infected, (0, len(start)))
-    jumps = has_jumps(system.equations)
+    infected = np.pad(field.infected, (0, len(start)))
+    jumps = has_jumps(field.equations)
 
     def piece(carry: tuple[Number, Both, Path]) -> tuple[Number, Both, Path]:
         t, both, path = carry
-        ends = jnp.stack(jumps_around(system.equations, t, values))
+        ends = jnp.stack(jumps_around(field.equations, t, values))
         fixed = lax.stop_gradient(ends)
         inside, (first, last) = held_between(*fixed), jnp.clip(fixed, 0, times[-1])
 
         def rates(since: Number, both: Both) -> Both:
             def plain(state: Vector, values: Vector) -> Vector:
-                return system.field.rates(inside(first + since), state, values)
+                return field.rates(inside(first + since), state, values)
 
             state, pilot = jnp.split(both, 2)
             return jnp.concatenate(jax.jvp(plain, (state, values), (pilot, nudge)))
@@ -179,7 +173,7 @@ def _solve(
         atol = jnp.where(infected, fewest, solver.atol)
         found = diffrax.diffeqsolve(
             diffrax.ODETerm(lambda since, both, _: rates(jnp.asarray(since), both)),
-            Rodas4() if method == ROSENBROCK else getattr(diffrax, method)(),
+            solver_for(method),
             t0=0.0,
             t1=last - first,
             dt0=None,

@@ -13,15 +13,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._backend.kernel import Kernel
+from ..._backend.columns import Columns
 from ..._batch.job import Arrays, Compute, Constant, Variable
 from ..._equilibria.reproduction import r0_at
 from ..._model.equations import Equations
 from ..._model.model import has_r0, require_unforced
 from ..._model.plan import Plan
+from ..._numerics.linalg import Number, Vector, jacobian
+from ..._numerics.trees import embed, take
 from ..._orbits.findings import Classification
 from ..._regimes.engine import Engine
-from ..._system.field import NEXT_TO_NONE
+from ..._system.field import NEXT_TO_NONE, Params
 from ..._system.system import System
 from ..point_arrays import label_counts, point_results
 from ..study_job import StudyJob
@@ -31,9 +33,7 @@ from .of_outputs import OutputElasticities
 # The most numbers in one block of Jacobians.
 _BLOCK_SIZE = 2**21
 
-States = Float[Array, "n points"]
-Params = Float[Array, "params points"]
-Output = Callable[[States, Params], Float[Array, " points"]]
+Output = Callable[[Vector, Params], Number]
 
 
 class ElasticityJob(StudyJob):
@@ -107,7 +107,7 @@ class _Elasticity:
         function, self._moving = _output_of(system, output)
         room = _BLOCK_SIZE // (system.size * (system.size + len(equations.names)))
         partials = partial(_partials, system, function, self._moving)
-        self._partials = Kernel(
+        self._partials = Columns(
             f"elasticity/{output}", equations.digest, partials, device, max(min(room, 512), 1)
         )
 
@@ -125,29 +125,32 @@ class _Elasticity:
 def _output_of(system: System, output: str) -> tuple[Output, np.ndarray]:
     """The output as a function of state and parameters, and the states that follow the parameters."""
     model = system.equations.model
+    field = system.field
     if output == "prevalence":
-        return system.prevalence, np.arange(system.size)
+        return lambda state, values: field.prevalence(system.whole(state), values), np.arange(system.size)
     if model.r0 is not None:
-        return lambda state, values: system.given_r0(values), np.arange(0)
-    r0 = partial(system.at_each, partial(r0_at, system.field))
+        return lambda state, values: field.given_r0(values), np.arange(0)
     if model.dfe is not None:
-        return lambda state, values: r0(system.given_dfe(values), values), np.arange(0)
-    return r0, np.flatnonzero(~system.infected)
+        return lambda _, values: r0_at(
+            field, system.whole(take(field.given_dfe(values), system.kept)), values
+        ), np.arange(0)
+    return lambda state, values: r0_at(field, system.whole(state), values), np.flatnonzero(~system.infected)
 
 
 def _partials(
-    system: System, output: Output, moving: np.ndarray, state: States, values: Params
-) -> tuple[Float[Array, " points"], Float[Array, "rows columns points"]]:
+    system: System, output: Output, moving: np.ndarray, state: Vector, values: Params
+) -> tuple[Number, Float[Array, "rows columns"]]:
     """The output, and the Jacobian of (moving states' rates, output) by (moving states, ln parameters)."""
-    state = jnp.where(system.infected[:, None] & (state == 0), NEXT_TO_NONE**2, state)
+    state = jnp.where(system.infected & (state == 0), NEXT_TO_NONE**2, state)
 
-    def both(change: Float[Array, " columns"]) -> Float[Array, "rows points"]:
-        moved = state.at[moving].add(change[: len(moving), None])
-        scaled = values * (1 + change[len(moving) :, None])
-        return jnp.concatenate([system.rates(0.0, moved, scaled)[moving], output(moved, scaled)[None]])
+    def both(change: Float[Array, " columns"]) -> Float[Array, " rows"]:
+        moved = state + embed(change[: len(moving)], moving, len(state))
+        scaled = values * (1 + change[len(moving) :])
+        rates = take(system.field.rates(0.0, system.whole(moved), scaled), system.kept[moving])
+        return jnp.concatenate([rates, output(moved, scaled)[None]])
 
-    jacobian = jax.jacfwd(both)(jnp.zeros(len(moving) + len(values)))
-    return output(state, values), jnp.swapaxes(jacobian, 1, 2)
+    found, derivatives = jacobian(both, jnp.zeros(len(moving) + len(values)))
+    return found[-1], derivatives
 
 
 def _total_derivative(partials: np.ndarray, size: int) -> np.ndarray:

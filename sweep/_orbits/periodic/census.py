@@ -92,7 +92,7 @@ def _distinct(step: ReturnMap, orbits: Orbits, limits: Limits, kept: int = 0) ->
 
 def _adds_up(step: ReturnMap, solutions: Limits) -> Flags:
     total = np.where(solutions.returns == 1, solutions.signed_index, 0).sum(axis=1)
-    return (solutions.returns[:, 0] > 0) & ((total == 1) | step.structure.line)
+    return (solutions.returns[:, 0] > 0) & ((total == 1) | step.structure.has_dfe_continuum)
 
 
 def _spread(step: ReturnMap, orbits: Orbits) -> Points:

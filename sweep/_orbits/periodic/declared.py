@@ -1,12 +1,10 @@
 """Whether a model's equations have the period that it declares."""
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
-from ..._backend.kernel import Kernel
 from ..._model.blame import refuse
-from ..compiled import CompiledModel, Values
+from ..._system.compiled import CompiledModel, Values
 
 _TIMES = 64
 # The periods after which the rates are compared with those of the first.
@@ -23,8 +21,10 @@ def require_periodic(model: CompiledModel, values: Values, states: Float[np.ndar
             f"The period is {periods[~usable][0]:g}, but must be positive. Narrow the parameters' ranges.",
         )
     # A brief event that happens only once shows just after a declared jump.
-    jumps = jax.vmap(lambda params: equations.jumps(tuple(params)), -1, -1)
-    after = Kernel("declared jumps", equations.digest, jumps, model.device, 128)(values) / periods + 1e-7
+    after = (
+        model.columns("declared jumps", lambda params: equations.jumps(tuple(params)))(values) / periods
+        + 1e-7
+    )
     spread = np.random.default_rng(0).random((_TIMES, len(periods)))
     phases = np.vstack([spread, after[np.isfinite(after).all(axis=1)]])
 

@@ -68,7 +68,7 @@ def onto_simplices(step: ReturnMap, shares: States) -> States:
 
 def _guess(step: ReturnMap, params: Float[np.ndarray, "points params"]) -> States:
     structure = step.structure
-    if structure.line or step.model.equations.model.dfe is not None:
+    if structure.has_dfe_continuum or step.model.equations.model.dfe is not None:
         return step.each("seeds", partial(disease_free_seeds, step.variant.equations), params)[:, 0]
     healthy = structure.faces[~(structure.faces & structure.infected).any(axis=1)].any(axis=0)
     return onto_simplices(step, np.tile(0.77 * healthy, (len(params), 1)))

@@ -9,13 +9,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float
 
-from ..._backend.lanewise import lanewise
-from ..._model.solver import EXPLICIT
-from ..._numerics.linalg import SMALL, Flag, Number, Vector
-from ..._numerics.loops import Count, Jobs, as_table, chosen, repeated, rows, solve_loop
+from ..._backend.tables import Table
+from ..._backend.tracing import repeated
+from ..._backend.work import Round, Rounds, Work
+from ..._model.solver import Method
+from ..._numerics.linalg import Flag, Number, Vector
 from ..._numerics.stepping import Tolerance, attempt
+from ..._numerics.trees import Count, tree_where
 from ..._system.coordinates import Coordinates, Point
 from ..._system.field import Params, VectorField
 from ..findings import Reason
@@ -78,55 +80,55 @@ class _Lane(NamedTuple):
 class _Weighted(VectorField):
     """A last parameter multiplies the new infections."""
 
-    def rates(self, t: Number | float, state: Vector, params: Params) -> Vector:
+    def _rates(self, t: Number, state: Vector, params: Params) -> Vector:
         own, equations = params[:-1], self.equations
-        rates = super().rates(t, state, own)
+        rates = super()._rates(t, state, own)
         if equations.model.period is None or equations.model.new_infections is None:
             return rates
         gains = equations.new_infections(self._in_units(state, own), tuple(own), t)
         return rates + (params[-1] - 1) * self._as_shares(gains, own)
 
 
-def iterate(
-    coordinates: Coordinates, method: str, width: int, count: Count, tolerance: Tolerance, table: Job
-) -> Float[Array, "jobs records columns"]:
-    """NaN from where an orbit failed, but for the reason. `tolerance.steps` is the most for one return."""
-    size = coordinates.size
-    small = coordinates.field.size <= SMALL and (method in EXPLICIT or 2 * size < SMALL)
+def orbit_work(coordinates: Coordinates, method: Method, lanes: int) -> Work:
+    """Its arguments are the jobs, a `Tolerance` whose steps are the most for one return, and each job's rows.
 
-    packed, unpacked = as_table(table)
+    Rows are NaN from where an orbit failed, but for the reason.
+    """
+    weighted = Coordinates(_Weighted(coordinates.field.equations), coordinates.structure)
 
-    def one_round(row: Float[Array, " columns"], lane: _Lane) -> tuple[_Lane, Flag, Float[Array, " columns"]]:
-        return _round(coordinates, method, tolerance, unpacked(row), lane)
-
-    def start(jobs: Jobs) -> _Lane:
-        point, tangent, span = rows((table.point, table.tangent, table.span), jobs)
-        zero = 0 * span
+    def begin(number: Count, jobs: Table[Job], *_: object) -> tuple[tuple[Count, Job], _Lane]:
+        job, zero = jobs[number], jnp.zeros(())
         course = _Course(
-            point, tangent, zero, zero + jnp.inf, zero - jnp.inf, zero, zero, zero, zero > 0, span / 50
+            job.point,
+            job.tangent,
+            zero,
+            zero + jnp.inf,
+            zero - jnp.inf,
+            zero,
+            zero,
+            zero,
+            zero > 0,
+            job.span / 50,
         )
-        return _Lane(course, zero, zero, zero, zero, 0 * jobs)
+        return (number, job), _Lane(course, zero, zero, zero, zero, jnp.int32(0))
 
-    def advance(
-        jobs: Jobs, lanes: _Lane
-    ) -> tuple[_Lane, Bool[Array, " lanes"], Float[Array, "lanes columns"]]:
-        return lanewise(one_round, small)(rows(packed, jobs), lanes)
+    def advance(task: tuple[Count, Job], lane: _Lane, _: object, tolerance: Tolerance, rows: Count) -> Round:
+        after, done, row = _round(weighted, method, tolerance, task[1], lane)
+        return Round(
+            after, done, row, jnp.where(done | (after.slot > lane.slot), task[0] * rows + lane.slot, -1)
+        )
 
-    def place(jobs: Jobs, lanes: _Lane) -> tuple[Jobs, Int[Array, " lanes"]]:
-        return jobs, lanes.slot
-
-    empty = jnp.full((len(table.span), RECORDS, 2 * size + NUMBERS), jnp.nan)
-    return solve_loop(np.arange(len(empty)) < count, width, start, advance, empty, place)
+    return Work(Rounds(begin, advance), blank=(np.nan,), lanes=lanes)
 
 
 def _round(
-    coordinates: Coordinates, method: str, tolerance: Tolerance, job: Job, lane: _Lane
+    coordinates: Coordinates, method: Method, tolerance: Tolerance, job: Job, lane: _Lane
 ) -> tuple[_Lane, Flag, Float[Array, " columns"]]:
     step = partial(_step, coordinates, method, tolerance.rtol, job, lane.growth > -_SHRUNK)
     course = repeated(_STEPS_IN_A_ROUND, step, lane.course)
     landed = course.landed
     if coordinates.field.equations.model.period is None:
-        course = chosen(landed, _on_section(coordinates, job, course), course)
+        course = tree_where(landed, _on_section(coordinates, job, course), course)
     length = jnp.max(jnp.abs(course.tangent)) + 1e-300
     course = course._replace(tangent=course.tangent / length)
     time, growth = lane.time + jnp.where(landed, course.t, 0), lane.growth + jnp.log(length)
@@ -140,9 +142,9 @@ def _round(
     numbers = jnp.stack([time, growth, course.area, course.low, course.high, course.travel])
     row = jnp.where(recorded, jnp.concatenate([course.point, course.tangent, numbers]), jnp.nan)
     zero = jnp.zeros(())
-    course = chosen(landed, course._replace(t=zero, depth=zero, landed=zero > 0), course)
+    course = tree_where(landed, course._replace(t=zero, depth=zero, landed=zero > 0), course)
     fresh = course._replace(area=zero, low=zero + jnp.inf, high=zero - jnp.inf, travel=zero)
-    lane = chosen(
+    lane = tree_where(
         recorded,
         _Lane(fresh, zero, zero, zero, zero, lane.slot + 1),
         _Lane(course, time, growth, steps, returns, lane.slot),
@@ -151,7 +153,7 @@ def _round(
 
 
 def _step(
-    coordinates: Coordinates, method: str, rtol: Number, job: Job, strict: Flag, course: _Course
+    coordinates: Coordinates, method: Method, rtol: Number, job: Job, strict: Flag, course: _Course
 ) -> _Course:
     n, t, forced = coordinates.size, course.t, coordinates.field.equations.model.period is not None
     since, until = _between_jumps(coordinates.field, job, t)
@@ -191,7 +193,7 @@ def _step(
         course.travel + jnp.max(jnp.where(job.side == 0, way, 0)),
         *(jnp.where(lands, until, t + used), depth, landed, size),
     )
-    return chosen(moves, moved, course._replace(size=size))
+    return tree_where(moves, moved, course._replace(size=size))
 
 
 def _between_jumps(field: VectorField, job: Job, t: Number) -> tuple[Number, Number]:
@@ -218,8 +220,7 @@ def _state(coordinates: Coordinates, job: Job, point: Point) -> Vector:
 
 
 def _rates(coordinates: Coordinates, job: Job, t: Number, point: Point) -> Point:
-    weighted = Coordinates(_Weighted(coordinates.field.equations), coordinates.structure)
-    return weighted.rates(t, _pinned(coordinates, job, point), jnp.append(job.params, job.weight))
+    return coordinates.rates(t, _pinned(coordinates, job, point), jnp.append(job.params, job.weight))
 
 
 def _on_section(coordinates: Coordinates, job: Job, course: _Course) -> _Course:

@@ -1,18 +1,22 @@
 """A return map, on tables with a row per orbit. The device integrates, and the host reads the returns."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt8
 
-from ..._model.solver import EXPLICIT, Solver
+from ..._backend.tables import Extent
+from ..._equilibria.variants import Variant
+from ..._model.solver import AUTOMATIC, Solver, is_explicit
 from ..._numerics.stepping import Tolerance
+from ..._system.compiled import CompiledModel
 from ..._system.coordinates import ABSENT
-from ..compiled import CompiledModel, Variant
 from ..findings import Reason
-from .program import NUMBERS, RECORDS, Job, iterate
+from ..trajectories import in_blocks
+from .program import NUMBERS, RECORDS, Job, orbit_work
 
 Table = TypeVar("Table")
 Points = Float[np.ndarray, "*orbits kept"]
@@ -23,8 +27,8 @@ Flags = Bool[np.ndarray, "*orbits"]
 Masks = Bool[np.ndarray, "*orbits kept"]
 Reasons = UInt8[np.ndarray, "*orbits"]
 
-# The others are too slow at these tolerances.
-_HIGH_ORDER = ("Tsit5", "Dopri5", "Dopri8")
+# These are too slow at the tolerances here.
+_LOW_ORDER = ("Bosh3", "Heun", "Midpoint", "Ralston")
 # An explicit method that needs more steps for one return has met stiffness.
 _EXPLICIT_STEPS = 4096
 # A return counts as so many of `max_steps`.
@@ -97,9 +101,8 @@ class ReturnMap:
         self.rtol = max(min(solver.rtol, Solver.rtol) / 10, 1e-12)
         self.fine_rtol = max(self.rtol / 100, 1e-12)
         self.most_returns = max(solver.max_steps // _STEPS_PER_RETURN, RECORDS)
-        on_cpu = model.device.platform == "cpu"
-        self._width = min(model.sizes.careful_lanes, 8) if on_cpu else max(model.sizes.lanes // 16, 1)
-        self.capacity = 64 * self._width if on_cpu else 2 * self._width
+        # Orbits in one call.
+        self.capacity = max(model.sizes.points // 4, 1)
 
     def iterate(
         self, orbits: Orbits, tangent: Points, rtol: float, records: Counts | int, stride: Counts | int = 1
@@ -133,13 +136,10 @@ class ReturnMap:
 
     def each(self, name: str, function: Callable[[Array], Array], table: np.ndarray) -> np.ndarray:
         """A function of one row."""
-        flat, name = table.reshape(-1, table.shape[-1]), f"{name}/{self.structure.key}"
-        pieces = []
-        for first in range(0, max(len(flat), 1), self.capacity):
-            part = flat[first : first + self.capacity]
-            found = self.model.launch(name, _mapped, (function,), self._padded(part))
-            pieces.append(np.asarray(found)[: len(part)])
-        return np.concatenate(pieces).reshape(*table.shape[:-1], *pieces[0].shape[1:])
+        found = self.model.columns(f"{name}/{self.structure.key}", function)(
+            table.reshape(-1, table.shape[-1]).T
+        )
+        return np.moveaxis(found, -1, 0).reshape(*table.shape[:-1], *found.shape[:-1])
 
     def unfed(self, vanished: Masks, point: Points) -> Masks:
         """Those of the states that the others would not fill again."""
@@ -155,30 +155,20 @@ class ReturnMap:
     def _passes(self, jobs: Job, rtol: float, records: int) -> Float[np.ndarray, "jobs records columns"]:
         solver, left = self.model.solver, np.arange(len(jobs.span))
         passes = [(solver.stiff_method, max(solver.max_steps, _EXPLICIT_STEPS))]
-        if solver.method in EXPLICIT:
-            passes.insert(
-                0, (solver.method if solver.method in _HIGH_ORDER else Solver.method, _EXPLICIT_STEPS)
-            )
+        if is_explicit(solver.method):
+            passes.insert(0, (AUTOMATIC if solver.method in _LOW_ORDER else solver.method, _EXPLICIT_STEPS))
         rows = np.empty((len(left), records, 2 * self.size + NUMBERS))
         for method, steps in passes:
-            name, fixed = f"returns/{method}/{self.structure.key}", (self.coordinates, method, self._width)
-            for first in range(0, len(left), self.capacity):
-                at = left[first : first + self.capacity]
-                given = (
-                    np.int32(len(at)),
-                    Tolerance.of(rtol, 0, steps),
-                    jax.tree.map(self._padded, take(jobs, at)),
+            work = partial(orbit_work, self.coordinates, method, self.model.sizes.few_lanes)
+            for at, table in in_blocks(left, self.capacity, jobs, "float64"):
+                kernel = self.model.kernel(f"returns/{method!r}/{self.structure.key}", work)
+                extent = Extent(len(at) * records, self.capacity * RECORDS)
+                found = kernel(
+                    table.extent, table, Tolerance.of(rtol, 0, steps), np.int32(records), rows=extent
                 )
-                rows[at] = np.asarray(self.model.launch(name, iterate, fixed, *given))[: len(at), :records]
+                rows[at] = found.fetch().reshape(len(at), records, -1)
             left = np.flatnonzero(_reasons(rows) == Reason.out_of_steps)
         return rows
-
-    def _padded(self, rows: np.ndarray) -> np.ndarray:
-        return np.concatenate([rows, np.ones((self.capacity - len(rows), *rows.shape[1:]))])
-
-
-def _mapped(function: Callable[[Array], Array], table: Array) -> Array:
-    return jax.vmap(function)(table)
 
 
 def _reasons(rows: Float[np.ndarray, "jobs records columns"]) -> Reasons:

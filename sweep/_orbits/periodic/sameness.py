@@ -33,7 +33,7 @@ def first_alike(step: ReturnMap, limits: Limits, least: Numbers) -> Int[np.ndarr
         for point, column in np.argwhere(alike & ~same & (limits.returns == APERIODIC)):
             clouds = (limits.cloud[point, k][:, live[point, 0]] for k in (first[point], column))
             same[point, column] = _interleave(*clouds)
-        same |= waiting & step.structure.line & free & free[at]
+        same |= waiting & step.structure.has_dfe_continuum & free & free[at]
         firsts = np.where(same, first[:, None], firsts)
     return firsts
 

@@ -38,7 +38,7 @@ _EARLY = 0.2
 
 def settle(step: ReturnMap, orbits: Orbits, patient: bool = False) -> Limits:
     """Unless `patient`, chaos is believed before the returns have run out."""
-    count, width = len(orbits.span), 8 * step.capacity
+    count, width = len(orbits.span), 4096
     limits = Limits.none((count,), step.size)
     for first in range(0, count, width):
         block = np.s_[first : first + width]

@@ -129,7 +129,9 @@ def shoot(step: ReturnMap, orbits: Orbits, returns: Counts, iterations: int, rea
         put(local, at, linearised(step, take(orbits, at), returns[at], step.fine_rtol))
     along = local.multipliers(live).real
     # On a line of disease-free states, the way along it is neutral.
-    neutral = step.structure.line & (abs(along) < 1e-6) & ~(live & step.infected).any(axis=1)[:, None]
+    neutral = (
+        step.structure.has_dfe_continuum & (abs(along) < 1e-6) & ~(live & step.infected).any(axis=1)[:, None]
+    )
     along, across = (
         np.where(neutral, -np.inf, along).max(axis=1),
         local.multipliers(local.side != 0)[:, 0].real,
@@ -146,7 +148,7 @@ def shoot(step: ReturnMap, orbits: Orbits, returns: Counts, iterations: int, rea
 def _newton_step(step: ReturnMap, local: Linearised) -> Points:
     live = local.live
     matrix, factor = local.block(live)
-    drag = 1e-4 if step.structure.line else 1e-12
+    drag = 1e-4 if step.structure.has_dfe_continuum else 1e-12
     matrix = (1 + drag) * np.eye(step.size) - matrix * np.exp(np.minimum(factor, 50))[:, None, None]
     regular = (np.linalg.slogdet(matrix)[0] != 0) & np.isfinite(local.image).all(axis=1)
     matrix[~regular] = np.eye(step.size)

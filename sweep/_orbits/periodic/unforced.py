@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ..._model.labels import Outcome
-from ..compiled import Values
+from ..._system.compiled import Values
 from .return_map import Counts, Numbers, Orbits, ReturnMap, States, is_absent
 from .settling import settle
 
@@ -32,7 +32,7 @@ def periods_and_exponents(
     # The disease-free hosts may be at rest or on a cycle.
     moving, free = (
         outcome == Outcome.oscillating,
-        np.flatnonzero((outcome == Outcome.dfe) & (not step.structure.line)),
+        np.flatnonzero((outcome == Outcome.dfe) & (not step.structure.has_dfe_continuum)),
     )
     way = (np.linalg.pinv(jacobian[free]) @ np.nan_to_num(rates[free])[..., None])[..., 0]
     moving[free] = (abs(way) > _AT_REST * (shares[free][:, kept] + least[free, None])).any(axis=1)

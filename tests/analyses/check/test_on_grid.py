@@ -3,11 +3,12 @@ import dataclasses
 import jax
 import numpy as np
 import pytest
+from lanes import assert_no_call_to_the_host, noting_kernels
 
 import sweep
 from sweep._analyses.check import outlines, programs
 from sweep._analyses.check.on_grid import ClaimFlags, TracedClaims
-from sweep._backend.kernel import Kernel
+from sweep._backend.columns import Columns
 from sweep._model.equations import Equations
 from sweep._model.model import with_defaults
 from sweep._readers.loading import builtin_names
@@ -29,14 +30,12 @@ def test_every_claim_kernel_lowers_for_cuda_with_no_host_call(name):
         for program in (flags.program, *flags.deferred.values())
     ]
     if flags.bifurcation:
-        kernels += [(part, state) for part in vars(flags.bifurcation).values() if isinstance(part, Kernel)]
+        kernels += [(part, state) for part in vars(flags.bifurcation).values() if isinstance(part, Columns)]
     assert len(kernels) == 1 + len(flags.deferred) + bool(flags.bifurcation)
     for kernel, given in kernels:
-        wide = jax.tree.map(
-            lambda x, size=kernel.capacity: np.resize(x, (*x.shape[:-1], size)), (values, given)
-        )
-        text = kernel.program.lower(np.int32(1), *wide, platform="cuda").as_text()
-        assert "custom_call" not in text and "callback" not in text
+        with noting_kernels() as noted:
+            kernel(values, given)
+        assert_no_call_to_the_host(noted)
 
 
 def test_the_cayley_growth_has_the_sign_of_the_leading_eigenvalue():

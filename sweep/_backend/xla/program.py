@@ -1,0 +1,129 @@
+"""A kernel as an XLA executable, and a call of it."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import zip_longest
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import serialize_executable
+from jax.stages import Compiled, Lowered
+from jaxtyping import Array, PyTree
+
+from ..tables import Extent, Signature
+from ..tracing import own_settings, tracing
+from ..work import Draft, Rounds, Work
+from . import drivers
+from .lanes import over_lanes
+
+# Of the jobs, of the results, and then of each array: 0 unless it is in a table.
+Capacities = tuple[int, ...]
+
+
+def lower(
+    work: Work,
+    signature: Signature,
+    capacities: Capacities,
+    device: jax.Device,
+    written_out: bool,
+    platform: str | None = None,
+) -> tuple[Lowered, PyTree[jax.ShapeDtypeStruct]]:
+    """With the shapes of a row of results. `platform` lowers for another than the device's own."""
+    jobs, rows, *lengths = capacities
+    sharding = jax.sharding.make_single_device_sharding(device)
+    typed = partial(jax.ShapeDtypeStruct, sharding=sharding)
+    shapes = [
+        typed((n, *shape) if n else shape, dtype)
+        for (shape, dtype, _), n in zip(signature.leaves, lengths, strict=True)
+    ]
+    over = partial(over_lanes, fast_math=work.fast_math) if written_out else jax.vmap
+
+    def of_arrays(function: Callable[..., Any]) -> Callable[..., Any]:
+        """Its last argument is the list of arrays. As a call, it is traced only once."""
+        return jax.jit(lambda *given: function(*given[:-1], *signature.rebuilt(given[-1])))
+
+    each = work.each
+    each = (
+        Rounds(of_arrays(each.begin), of_arrays(each.advance))
+        if isinstance(each, Rounds)
+        else of_arrays(each)
+    )
+    work = work._replace(each=each, wanted=work.wanted and of_arrays(work.wanted))
+    with tracing(for_llvm=False):
+        row = jax.eval_shape(partial(drivers.one_row, work), typed((), np.int32), shapes)
+        row = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), row)
+        results = [typed((rows, *x.shape), x.dtype) for x in jax.tree.leaves(row)]
+        program = jax.jit(partial(drivers.run, work, over, jobs), out_shardings=sharding)
+        traced = program.trace(typed((), np.int32), shapes, results)
+        return traced.lower(lowering_platforms=(platform,)) if platform else traced.lower(), row
+
+
+def draft(
+    work: Work, signature: Signature, capacities: Capacities, device: jax.Device, written_out: bool
+) -> Draft:
+    lowered, row = lower(work, signature, capacities, device, written_out)
+    # Callbacks and LAPACK calls point into this process.
+    can_be_saved = "custom_call" not in lowered.as_text()
+    return Draft(
+        row, lambda: Program(lowered.compile(), device, row, capacities, tuple(work.blank)), can_be_saved
+    )
+
+
+class Program:
+    def __init__(
+        self,
+        compiled: Compiled,
+        device: jax.Device,
+        row: PyTree,
+        capacities: Capacities,
+        blank: Sequence[float | None],
+    ) -> None:
+        self._compiled, self._device, self._row, self._capacities, self._blank = (
+            compiled,
+            device,
+            row,
+            capacities,
+            blank,
+        )
+        self._blanks: list[Array] | None = None
+
+    def __reduce__(self) -> tuple[Callable[..., "Program"], tuple[Any, ...]]:
+        saved, device = serialize_executable.serialize(self._compiled), self._device
+        return _loaded, (saved, device.platform, device.id, self._row, self._capacities, self._blank)
+
+    def __call__(
+        self, jobs: Extent, rows: Extent, arrays: Sequence[Any], into: Sequence[Any] | None
+    ) -> list[Any]:
+        with own_settings():
+            results = self._blank_rows() if into is None else [padded(x, rows.capacity) for x in into]
+            return self._compiled(
+                np.int32(jobs.length), list(map(padded, arrays, self._capacities[2:])), results
+            )
+
+    def _blank_rows(self) -> list[Array]:
+        if self._blanks is None:
+            shapes, length = jax.tree.leaves(self._row), self._capacities[1]
+            blanks = [
+                np.full((length, *x.shape), fill or 0, x.dtype)
+                for x, fill in zip_longest(shapes, self._blank[: len(shapes)])
+            ]
+            self._blanks = jax.device_put(blanks, self._device)
+        return self._blanks
+
+
+def padded(array: Any, capacity: int) -> Any:
+    if not capacity or len(array) == capacity:
+        return array
+    whole = np.zeros((capacity, *array.shape[1:]), array.dtype)
+    whole[: len(array)] = array
+    return whole
+
+
+def _loaded(saved: tuple[Any, ...], platform: str, number: int, *rest: Any) -> Program:
+    (device,) = (x for x in jax.local_devices(backend=platform) if x.id == number)
+    with own_settings():
+        compiled = serialize_executable.deserialize_and_load(
+            *saved, backend=device.client, execution_devices=[device]
+        )
+    return Program(compiled, device, *rest)
