@@ -3,22 +3,21 @@
 import shutil
 import sys
 import time
-from contextlib import suppress
-from typing import TYPE_CHECKING
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from .._backend.activity import COMPILING, say
 
 if TYPE_CHECKING:
     from tqdm import tqdm
 
+Item = TypeVar("Item")
+
 _FIRST_LINE_SECONDS, _LONGEST_GAP_SECONDS = 5.0, 60.0
-_LEAST_LANDINGS = 3
+_LEAST_LANDINGS, _ITEM_GAP_SECONDS = 3, 5.0
+_COMPILING = "Compiling the model. Later runs will find it in the cache."
 # Not tqdm's own estimate, which would count compiling as work.
 _BAR = "{l_bar}{bar}| {elapsed}{postfix}"
-
-
-def say(message: str) -> None:
-    # A closed pipe or a log on a full disk must not stop the work.
-    with suppress(OSError):
-        print(message, file=sys.stderr, flush=True)
 
 
 def counted(count: int, noun: str, plural: str | None = None) -> str:
@@ -39,12 +38,29 @@ def duration(seconds: float) -> str:
     return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
 
 
-def _bar(pairs: int) -> "tqdm | None":
+def _bar(**settings: Any) -> "tqdm | None":
+    """None unless standard error is a terminal."""
+    if sys.stderr is None or not sys.stderr.isatty():
+        return None
     from tqdm import tqdm
 
     # Left to itself, tqdm draws nothing on a terminal that reports a size of 0.
     columns, rows = shutil.get_terminal_size()
-    return tqdm(total=pairs, leave=False, miniters=0, ncols=columns - 1, nrows=rows, bar_format=_BAR)
+    return tqdm(leave=False, ncols=columns - 1, nrows=rows, **settings)
+
+
+def with_progress(items: Iterable[Item], total: int, noun: str, done: str, opening: str) -> Iterator[Item]:
+    """A log gets the `opening` line, and now and then one such as "3 points `done`"."""
+    if (bar := _bar(iterable=items, total=total, unit=noun)) is not None:
+        yield from bar
+        return
+    say(opening)
+    began = said = time.monotonic()
+    for count, item in enumerate(items, start=1):
+        yield item
+        if (now := time.monotonic()) > said + _ITEM_GAP_SECONDS and count < total:
+            say(f"{count:,} of {counted(total, noun)} {done}, after {duration(now - began)}.")
+            said = now
 
 
 class Progress:
@@ -53,12 +69,8 @@ class Progress:
         self._began, self._next_line = time.monotonic(), _FIRST_LINE_SECONDS
         # The working time and the pairs done, as each chunk landed.
         self._landings: list[tuple[float, int]] = []
-        # Seconds spent compiling, and the time of day at which the last stretch of it ended.
-        self._compiling, self._compiled_until = 0.0, time.time()
-        self._monitoring = getattr(sys.modules.get("jax"), "monitoring", None)
-        if self._monitoring:
-            self._monitoring.register_event_time_span_listener(self._note_compiling)
-        self._bar = _bar(pairs) if sys.stderr is not None and sys.stderr.isatty() else None
+        self._compiling_before, self._has_said_compiling = COMPILING.seconds, False
+        self._bar = _bar(total=pairs, miniters=0, bar_format=_BAR)
 
     @property
     def seconds(self) -> float:
@@ -68,24 +80,22 @@ class Progress:
         """Also called with 0, to show that the run is alive."""
         self.done += pairs
         if pairs:
-            self._landings.append((self.seconds - self._compiling, self.done))
+            self._landings.append((self.seconds - (COMPILING.seconds - self._compiling_before), self.done))
         if self._bar is not None:
-            self._bar.set_postfix_str(self._outlook().lstrip(", "), refresh=False)
+            self._bar.set_postfix_str(
+                "compiling" if COMPILING.is_running else self._outlook().lstrip(", "), refresh=False
+            )
             self._bar.update(pairs)
+        elif COMPILING.is_running and not self._has_said_compiling:
+            self._has_said_compiling = True
+            say(_COMPILING)
         elif (seconds := self.seconds) >= self._next_line and self.done < self.total:
             self._next_line = seconds + min(seconds, _LONGEST_GAP_SECONDS)
             say(self._line(seconds))
 
     def close(self) -> None:
-        if self._monitoring:
-            self._monitoring.unregister_event_time_span_listener(self._note_compiling)
         if self._bar is not None:
             self._bar.close()
-
-    def _note_compiling(self, event: str, start_time: float, end_time: float, **_: str | int) -> None:
-        if "/compile/" in event:
-            self._compiling += max(0, end_time - max(start_time, self._compiled_until))
-            self._compiled_until = max(end_time, self._compiled_until)
 
     def _line(self, seconds: float) -> str:
         if not self.done:

@@ -2,7 +2,6 @@
 
 import argparse
 import json
-import sys
 
 from .._errors import InputError
 
@@ -21,15 +20,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> int:
-    from tqdm import tqdm
-
     from .._analyses.check.checker import Checker
     from .._analyses.check.report import as_text
+    from .._batch.progress import counted, with_progress
 
     checker = Checker(
         arguments.model, arguments.claim, None if arguments.at is None else _point(arguments.at)
     )
-    verdicts = list(tqdm(checker, unit="claim", leave=False, file=sys.stderr, disable=None))
+    opening = f"Checking {counted(len(checker), 'claim')}."
+    verdicts = list(with_progress(checker, len(checker), "claim", "checked", opening))
     print(
         json.dumps([verdict.as_dict() for verdict in verdicts], indent=2)
         if arguments.json

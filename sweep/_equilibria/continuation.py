@@ -1,10 +1,23 @@
-"""From an equilibrium on a face to those that an invader leads to.
+"""From an equilibrium on a face to those that an invader leads to, by pseudo-arclength continuation.
 
-The invader is held still by removing it at a rate per head, its `growth`. The states at which all else is at
-rest then form a curve, which begins on the face, and meets an equilibrium wherever the growth is zero. It is
-followed by pseudo-arclength (Keller, 1977) in the logarithm of every state, so it may turn back.
+Remove the invader's members at a rate g per head, and return them to the states that they came from. With F
+the residual of `EquilibriumEquations` and r its `removal`, the augmented system
+
+    F(x) - g r(x) = 0
+
+has one more unknown than equations, so its solutions form a curve. That begins on the face, where g is the
+invader's growth rate, and passes through an equilibrium of the model wherever g = 0.
+
+The curve is followed in u = log(x), so it may turn back (Keller, 1977; Allgower and Georg, 1990). From a
+*node* on it, with unit tangent v:
+
+1. Predict: u + h v, for a step h (`_predicted`).
+2. Correct, by Newton's method on the plane normal to v (`_corrected`), until `_convergence` says to stop.
+3. Test that the step can hide no zero of g (`_step_test`). If it could, or Newton's method failed, shorten it.
+4. If g changed sign, hand the state between the two nodes to the caller, which polishes it.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -17,14 +30,43 @@ from .._numerics.trees import Count, tree_where
 from .._system.field import Params
 from .newton import EquilibriumEquations, Rows
 
-# The curve begins at this share, and ends where a state leaves the range.
-_FIRST, _LEAST, _MOST = 1e-18, 1e-20, 1e15
-# It begins here instead if the invader's proportions hang on terms that are lost to rounding at the first.
-_SECOND = 1e-7
-_SETTLED, _ROUNDING, _FULL = 1e-4, 1e-11, 1 - 1e-7
-# Steps, in the logarithm that changes most: at a kink, where the growth varies, and where it is a power law.
-_SHORTEST, _USUAL, _LONGEST = 1e-5, 1.2, 12.0
-_CORRECTIONS, _FIRST_CORRECTIONS, _BUDGET = 8, 50, 1500
+
+@dataclass(frozen=True)
+class ContinuationThresholds:
+    """States are shares of their scale. Steps and corrections are in the logarithm that changes most."""
+
+    # The invader's share at the first node. If its proportions hang on terms that are lost to rounding
+    # there, the curve begins again at the second.
+    first_share: float = 1e-18
+    second_share: float = 1e-7
+    # The curve ends where a state leaves this range, or comes to this fraction of its ceiling.
+    least_share: float = 1e-20
+    most_share: float = 1e15
+    full: float = 1 - 1e-7
+    # It also ends once all but vanishing states change by less than this per unit step.
+    settled: float = 1e-4
+    # A vanishing state can be the difference of two large ones. Below this, losing the curve is no fault.
+    rounding: float = 1e-11
+    # At a kink, where a step is accepted untested; where g varies; and where g is a power of the states.
+    shortest_step: float = 1e-5
+    usual_step: float = 1.2
+    longest_step: float = 12.0
+    # The most that the tangent may turn in one step.
+    most_turn: float = 0.8
+    # A correction this small has converged. One under `contracting` has, if it is a quarter of the last,
+    # give or take the third after a usual step and the fourth after a long one. One over `astray` has failed.
+    converged: float = 1e-7
+    contracting: float = 0.05
+    usual_error: float = 2e-3
+    long_error: float = 0.03
+    astray: float = 0.8
+    # Corrections for one node, for the first node, and for the whole curve.
+    most_corrections: int = 8
+    most_first_corrections: int = 50
+    most_solves: int = 1500
+
+
+THRESHOLDS = ContinuationThresholds()
 
 
 class Node(NamedTuple):
@@ -37,6 +79,8 @@ class Node(NamedTuple):
 
 class Curve(NamedTuple):
     invader: Rows
+    # The states that began at the first share, until the curve has begun again at the second.
+    faint: Rows
     node: Node
     # Zero until the first node has been found.
     step: Number
@@ -47,20 +91,30 @@ class Curve(NamedTuple):
 
 class _Corrector(NamedTuple):
     curve: Curve
+    # The iterate, for the node after the curve's own.
     state: Vector
     growth: Number
     corrections: Count
     # The size of the last correction, or zero before the first.
-    change: Number
-    # Then `state` is near the equilibrium.
+    last_change: Number
+    # Then `state` is near an equilibrium.
     crossed: Flag
+
+
+class _Correction(NamedTuple):
+    node: Node
+    change: Number
+    # How far the growth moves for a relative change of the states of 1.
+    sensitivity: Number
 
 
 def new_curve(equilibrium: Vector, invader: Rows, brought: Rows, going: Flag) -> Curve:
     """`brought` marks the other states that the invader fills."""
-    zero = jnp.zeros(())
-    node = Node(jnp.where(invader | brought, _FIRST, equilibrium), zero, jnp.zeros_like(equilibrium), zero)
-    return Curve(invader, node, zero, jnp.int32(0), going, jnp.zeros((), bool))
+    zero, faint = jnp.zeros(()), invader | brought
+    node = Node(
+        jnp.where(faint, THRESHOLDS.first_share, equilibrium), zero, jnp.zeros_like(equilibrium), zero
+    )
+    return Curve(invader, faint, node, step=zero, solves=jnp.int32(0), going=going, lost=jnp.zeros((), bool))
 
 
 def to_next_equilibrium(
@@ -71,55 +125,32 @@ def to_next_equilibrium(
     If `strict`, each node is corrected to full precision, as a hairpin bend needs.
     """
 
-    def iterate(corrector: _Corrector) -> _Corrector:
-        curve, state, growth, count, before, _ = corrector
-        old, step, begun = curve.node, curve.step, curve.step > 0
-        new, change, sensitivity = _corrected(equations, curve, state, growth, params)
-        resolved = change * sensitivity < 0.2 * (jnp.abs(new.growth) + jnp.abs(new.slope))
-        # A long step is taken only where the curve is nearly straight.
-        at_once = jnp.where((step > _USUAL) & (count == 0), 0.03, 2e-3)
-        contracts = (change < 0.05) & (change < 0.25 * before + at_once)
-        converged = (contracts & resolved & ~strict) | (change < 1e-7)
-        sound, crossed, next_step = _judged(old, new, step, 1e-12 * sensitivity)
-        forced = step < _SHORTEST
-        accepted = converged & (sound | forced)
-        # A state that a kink has just switched on leaps from zero.
-        strayed = (change > 0.8) & (change < 1e15) & ~forced
-        limit = jnp.where(begun, _CORRECTIONS, _FIRST_CORRECTIONS)
-        rejected = ~accepted & (converged | strayed | (count >= limit) | jnp.isnan(change))
-        shorter = jnp.where(step > _USUAL, jnp.maximum(step / 3, _USUAL), step / 2.5)
-        step = jnp.where(accepted, jnp.where(begun, next_step, _LONGEST), jnp.where(rejected, shorter, step))
-        faint = rejected & ~begun & (old.state == _FIRST)
-        old = old._replace(state=jnp.where(faint, _SECOND, old.state))
-        lost = (rejected & forced & ~jnp.any(faint)) | (curve.solves > _BUDGET)
-        ended = lost | (accepted & begun & _has_ended(equations, new))
-        # A state that vanishes can be the difference of two large ones.
-        lost &= ~_is_vanishing(old, _ROUNDING)
-        curve = Curve(curve.invader, tree_where(accepted, new, old), step, curve.solves + 1, ~ended, lost)
-        levelling = jnp.where(accepted & begun, (old.slope - new.slope) / (new.growth - old.growth), 0)
-        state, growth = tree_where(accepted | rejected, _predicted(curve, levelling), (new.state, new.growth))
+    # One loop whose every turn is one linear solve, so that lanes at different stages stay together.
+    def correct_once(corrector: _Corrector) -> _Corrector:
+        old, has_begun = corrector.curve.node, corrector.curve.step > 0
+        correction = _corrected(equations, corrector, params)
+        converged, failed = _convergence(corrector, correction, strict)
+        is_safe, crossed, next_step = _step_test(old, correction, corrector.curve.step)
+        accepted = converged & (is_safe | _is_shortest(corrector.curve))
+        rejected, new = ~accepted & (converged | failed), correction.node
+        curve = _after_solve(equations, corrector.curve, accepted, rejected, new, next_step)
+        levelling = jnp.where(accepted & has_begun, (old.slope - new.slope) / (new.growth - old.growth), 0)
+        is_decided = accepted | rejected
+        state, growth = tree_where(is_decided, _predicted(curve, levelling), (new.state, new.growth))
         between, crossed = _equilibrium_between(equations, curve.invader, old, new, crossed)
-        crossed &= accepted & begun
-        count, change = (jnp.where(accepted | rejected, 0, x) for x in (count + 1, change))
-        return _Corrector(curve, jnp.where(crossed, between, state), growth, count, change, crossed)
+        crossed &= accepted & has_begun
+        return _Corrector(
+            curve=curve,
+            state=jnp.where(crossed, between, state),
+            growth=growth,
+            corrections=jnp.where(is_decided, 0, corrector.corrections + 1),
+            last_change=jnp.where(is_decided, 0, correction.change),
+            crossed=crossed,
+        )
 
     first = _Corrector(curve, *_predicted(curve), jnp.int32(0), jnp.zeros(()), jnp.zeros((), bool))
-    last = lax.while_loop(lambda corrector: corrector.curve.going & ~corrector.crossed, iterate, first)
+    last = lax.while_loop(lambda corrector: corrector.curve.going & ~corrector.crossed, correct_once, first)
     return last.curve, last.state, last.crossed
-
-
-def _equilibrium_between(
-    equations: EquilibriumEquations, invader: Rows, old: Node, new: Node, crossed: Flag
-) -> tuple[Vector, Flag]:
-    """Where the growth is zero, or else where the invader reaches its ceiling, and whether either happens."""
-    ceiling, share = equations.structure.ceiling, old.growth / (old.growth - new.growth)
-    if not np.isfinite(ceiling).any():
-        return old.state + (new.state - old.state) * share, crossed
-    full = invader & (new.state > _FULL * ceiling)
-    up_to = jnp.min(jnp.where(full, (ceiling - old.state) / (new.state - old.state), 1))
-    full &= ~(crossed & (share < up_to))
-    between = old.state + (new.state - old.state) * jnp.where(jnp.any(full), up_to, share)
-    return jnp.where(full, ceiling, between), crossed | jnp.any(full)
 
 
 def _predicted(curve: Curve, levelling: Number | float = 0.0) -> tuple[Vector, Number]:
@@ -129,51 +160,125 @@ def _predicted(curve: Curve, levelling: Number | float = 0.0) -> tuple[Vector, N
     return node.state * jnp.exp(step * node.tangent), node.growth + along * node.slope
 
 
-def _corrected(
-    equations: EquilibriumEquations, curve: Curve, state: Vector, growth: Number, params: Params
-) -> tuple[Node, Number, Number]:
-    """One Newton step across the curve: its result, its size, and how strongly the growth depends on it."""
-    invader, begun, evaluated = curve.invader, curve.step > 0, equations.off_faces(state)
+def _corrected(equations: EquilibriumEquations, corrector: _Corrector, params: Params) -> _Correction:
+    """One Newton step. With J the Jacobian of the augmented system in u, and v the last tangent, solve
+
+        [-r  J] [dg]   [g r - F]
+        [ 0  v] [du] = [   0   ]
+
+    The same matrix gives the new tangent, from the right side (0, 1). For the first node, v holds the
+    invader's total still.
+    """
+    curve, state = corrector.curve, corrector.state
+    invader, has_begun, evaluated = curve.invader, curve.step > 0, equations.off_faces(state)
     removal = jnp.where(equations.is_fixed(state), 0, equations.removal(evaluated, invader))
     # The largest ratio, as in Noda's (1971) iteration, leads to the positive eigenvector.
     ratios = jnp.where(invader, equations.residual(evaluated, params) / removal, -jnp.inf)
-    growth = jnp.where(begun, growth, jnp.max(ratios))
-
-    def held(x: Vector) -> Vector:
-        return equations.residual(x, params) - growth * equations.removal(x, invader)
-
-    local, normal = equations.linearised(held, state), jnp.where(begun, curve.node.tangent, removal)
-    zero, column = jnp.zeros(1), -removal * local.weight
-    upper = jnp.concatenate([column[:, None], local.matrix], axis=1)
+    growth = jnp.where(has_begun, corrector.growth, jnp.max(ratios))
+    local = equations.linearised(
+        lambda x: equations.residual(x, params) - growth * equations.removal(x, invader), state
+    )
+    zero, normal = jnp.zeros(1), jnp.where(has_begun, curve.node.tangent, removal)
+    upper = jnp.concatenate([(-removal * local.weight)[:, None], local.matrix], axis=1)
     solve = linalg.factorise(jnp.concatenate([upper, jnp.concatenate([zero, normal])[None]])).solve
-    correction = solve(jnp.concatenate([-local.residual, zero]))
-    along = solve(jnp.concatenate([jnp.zeros_like(state), zero + 1]))
-    moving = (state > 0) & ~equations.is_fixed(state)
-    tangent = jnp.where(moving, along[1:], 0)
-    length = jnp.max(jnp.abs(tangent))
-    state, change = equations.moved(state, correction[1:])
-    node = Node(state, growth + correction[0], tangent / length, along[0] / length)
-    return node, change, 1 / jnp.max(removal * local.weight)
+    step, along = (
+        solve(jnp.concatenate([-local.residual, zero])),
+        solve(jnp.concatenate([jnp.zeros_like(state), zero + 1])),
+    )
+    tangent = jnp.where((state > 0) & ~equations.is_fixed(state), along[1:], 0)
+    length, (state, change) = jnp.max(jnp.abs(tangent)), equations.moved(state, step[1:])
+    node = Node(state, growth + step[0], tangent / length, along[0] / length)
+    return _Correction(node, change, sensitivity=1 / jnp.max(removal * local.weight))
 
 
-def _judged(old: Node, new: Node, step: Number, noise: Number) -> tuple[Flag, Flag, Number]:
-    """Whether the step can hide no equilibrium, whether it passed one, and the next step."""
+def _is_shortest(curve: Curve) -> Flag:
+    """Also before the first node."""
+    return curve.step < THRESHOLDS.shortest_step
+
+
+def _convergence(corrector: _Corrector, correction: _Correction, strict: Flag) -> tuple[Flag, Flag]:
+    """Whether Newton's method has converged, and whether it should give up."""
+    curve, (node, change, sensitivity) = corrector.curve, correction
+    # A node need only be good enough to tell the sign and the trend of the growth.
+    is_resolved = change * sensitivity < 0.2 * (jnp.abs(node.growth) + jnp.abs(node.slope))
+    is_long = (curve.step > THRESHOLDS.usual_step) & (corrector.corrections == 0)
+    allowed = 0.25 * corrector.last_change + jnp.where(is_long, THRESHOLDS.long_error, THRESHOLDS.usual_error)
+    contracts = change < jnp.minimum(THRESHOLDS.contracting, allowed)
+    # A state that a kink has just switched on leaps from zero, which is no failure.
+    strayed = (change > THRESHOLDS.astray) & (change < THRESHOLDS.most_share) & ~_is_shortest(curve)
+    limit = jnp.where(curve.step > 0, THRESHOLDS.most_corrections, THRESHOLDS.most_first_corrections)
+    converged = (contracts & is_resolved & ~strict) | (change < THRESHOLDS.converged)
+    return converged, strayed | (corrector.corrections >= limit) | jnp.isnan(change)
+
+
+def _step_test(old: Node, correction: _Correction, step: Number) -> tuple[Flag, Flag, Number]:
+    """Whether the step can hide no zero of the growth, whether it passed one, and the next step.
+
+    Between two nodes the growth is taken as Hermite's cubic through their values and slopes.
+    """
+    new = correction.node
     rise, turn = new.growth - old.growth, jnp.max(jnp.abs(new.tangent - old.tangent))
-    flat = jnp.minimum(jnp.abs(old.growth), jnp.abs(new.growth)) <= noise
-    crossed = (old.growth * new.growth < 0) & ~flat
-    # The cubic through both ends is then monotone (Fritsch and Carlson, 1980).
+    is_noise = jnp.minimum(jnp.abs(old.growth), jnp.abs(new.growth)) <= 1e-12 * correction.sensitivity
+    crossed = (old.growth * new.growth < 0) & ~is_noise
+    # With a change of sign, the cubic must be monotone (Fritsch and Carlson, 1980), and so has just one zero.
     slopes = jnp.stack([old.slope, new.slope]) * step / rise
-    once = jnp.all((slopes > 0.25) & (slopes < 2.6))
-    # And here its control points, drawn out a little, keep clear of zero.
+    is_monotone = jnp.all((slopes > 0.25) & (slopes < 2.6))
+    # With none, its Bezier control points, drawn out by half, must keep their sign, and so it has no zero.
     powers = jnp.stack([old.slope / old.growth, new.slope / new.growth])
-    clear = (powers[0] * step > -2) & (powers[1] * step < 2)
-    mean = jnp.log(new.growth / old.growth) / step
-    steady = (mean > jnp.min(powers) - 1e-3) & (mean < jnp.max(powers) + 1e-3)
-    bend = jnp.maximum(turn, jnp.where(flat, 0, jnp.abs(powers[1] - powers[0])))
-    sound = jnp.where(step > _USUAL, flat | (steady & (bend < 1)), flat | jnp.where(crossed, once, clear))
-    # Corrections to a power law grow as the exponential of the step.
-    longer = jnp.clip(jnp.log(0.4 / (bend + 1e-30)), _USUAL, _LONGEST)
-    return sound & (turn < 0.8), crossed, jnp.where(step < _USUAL, jnp.minimum(2.5 * step, _USUAL), longer)
+    keeps_sign = (powers[0] * step > -2) & (powers[1] * step < 2)
+    # A long step needs more: that the growth is close to one power of the states throughout.
+    mean_power = jnp.log(new.growth / old.growth) / step
+    bend = jnp.maximum(turn, jnp.where(is_noise, 0, jnp.abs(powers[1] - powers[0])))
+    is_power_law = (mean_power > jnp.min(powers) - 1e-3) & (mean_power < jnp.max(powers) + 1e-3) & (bend < 1)
+    usual = THRESHOLDS.usual_step
+    is_safe = is_noise | jnp.where(step > usual, is_power_law, jnp.where(crossed, is_monotone, keeps_sign))
+    # Departures from a power law grow as the exponential of the step.
+    longer = jnp.clip(jnp.log(0.4 / (bend + 1e-30)), usual, THRESHOLDS.longest_step)
+    next_step = jnp.where(step < usual, jnp.minimum(2.5 * step, usual), longer)
+    return is_safe & (turn < THRESHOLDS.most_turn), crossed, next_step
+
+
+def _after_solve(
+    equations: EquilibriumEquations,
+    curve: Curve,
+    accepted: Flag,
+    rejected: Flag,
+    new: Node,
+    next_step: Number,
+) -> Curve:
+    """The curve after one more solve: at the new node, with a shorter step, or as it was."""
+    old, step, usual = curve.node, curve.step, THRESHOLDS.usual_step
+    is_stuck = rejected & _is_shortest(curve)
+    begins_again = (
+        is_stuck & jnp.any(curve.faint) & jnp.all(~curve.faint | (old.state < THRESHOLDS.second_share))
+    )
+    shorter = jnp.where(begins_again, 0, jnp.where(step > usual, jnp.maximum(step / 3, usual), step / 2.5))
+    next_step = jnp.where(step > 0, next_step, THRESHOLDS.longest_step)
+    lost = (is_stuck & ~begins_again) | (curve.solves > THRESHOLDS.most_solves)
+    restarted = old._replace(state=jnp.where(begins_again & curve.faint, THRESHOLDS.second_share, old.state))
+    return Curve(
+        invader=curve.invader,
+        faint=curve.faint & ~begins_again,
+        node=tree_where(accepted, new, restarted),
+        step=jnp.where(accepted, next_step, jnp.where(rejected, shorter, step)),
+        solves=curve.solves + 1,
+        going=~lost & ~(accepted & (step > 0) & _has_ended(equations, new)),
+        lost=lost & ~_is_vanishing(old, THRESHOLDS.rounding),
+    )
+
+
+def _equilibrium_between(
+    equations: EquilibriumEquations, invader: Rows, old: Node, new: Node, crossed: Flag
+) -> tuple[Vector, Flag]:
+    """Where the growth is zero, or else where the invader reaches its ceiling, and whether either happens."""
+    ceiling, share = equations.structure.ceiling, old.growth / (old.growth - new.growth)
+    if not np.isfinite(ceiling).any():
+        return old.state + (new.state - old.state) * share, crossed
+    full = invader & (new.state > THRESHOLDS.full * ceiling)
+    up_to = jnp.min(jnp.where(full, (ceiling - old.state) / (new.state - old.state), 1))
+    full &= ~(crossed & (share < up_to))
+    between = old.state + (new.state - old.state) * jnp.where(jnp.any(full), up_to, share)
+    return jnp.where(full, ceiling, between), crossed | jnp.any(full)
 
 
 def _is_vanishing(node: Node, share: float) -> Flag:
@@ -182,7 +287,10 @@ def _is_vanishing(node: Node, share: float) -> Flag:
 
 def _has_ended(equations: EquilibriumEquations, node: Node) -> Flag:
     """It has left the range, or all has come to rest but states that vanish."""
-    settled = (jnp.abs(node.slope) < _SETTLED * jnp.abs(node.growth)) & (jnp.max(node.tangent) < _SETTLED)
-    full = (node.state > _FULL * equations.structure.ceiling) & (node.tangent != 0)
-    beyond = (node.state > _MOST) | full
-    return jnp.any(beyond) | _is_vanishing(node, _LEAST) | (settled & _is_vanishing(node, _SETTLED))
+    small = THRESHOLDS.settled
+    is_settled = (jnp.abs(node.slope) < small * jnp.abs(node.growth)) & (jnp.max(node.tangent) < small)
+    is_full = (node.state > THRESHOLDS.full * equations.structure.ceiling) & (node.tangent != 0)
+    is_beyond = jnp.any((node.state > THRESHOLDS.most_share) | is_full) | _is_vanishing(
+        node, THRESHOLDS.least_share
+    )
+    return is_beyond | (is_settled & _is_vanishing(node, small))

@@ -224,7 +224,7 @@ def _extent(values: np.ndarray, log: bool) -> Range:
 
 
 def _looks_logarithmic(values: np.ndarray) -> bool:
-    if len(values) < 3 or values.min() <= 0 or values.max() < 3 * values.min():
+    if len(values) < 3 or values.min() <= 0 or values.max() / 3 < values.min():
         return False
     gaps, ratios = np.diff(np.sort(values) / values.max()), np.diff(np.log(np.sort(values)))
     return bool(ratios.std() * gaps.mean() < 0.5 * gaps.std() * ratios.mean())

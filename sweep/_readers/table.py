@@ -99,7 +99,7 @@ def _refuse_summary_row(columns: dict[str, np.ndarray], last: Row, source: str) 
 
 def _full_header(cells: Cells, source: str) -> list[str]:
     def width(row: list[object]) -> int:
-        return max(at for at, cell in enumerate(row, start=1) if cell != "")
+        return max((at for at, cell in enumerate(row, start=1) if cell != ""), default=0)
 
     header, widths = cells.header, [width(row) for _, row in cells.rows]
     # R's write.table gives its row names no heading. With commas it could as well be a decimal comma.

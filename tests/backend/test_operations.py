@@ -69,7 +69,11 @@ def on_floats(a, b):
         jnp.signbit(jnp.nan_to_num(a)),
     ]
     exact += [(1e9 * a).astype(kind) for kind in (np.int8, np.int32, np.uint32, np.int64, np.float32, bool)]
-    smooth = [getattr(lax, name)(a) for name in FUNCTIONS if name not in ("atan2", "nextafter", "lgamma")]
+    smooth = [
+        getattr(lax, name)(a) for name in FUNCTIONS if name not in ("atan2", "nextafter", "lgamma", "erfc")
+    ]
+    # Far out, XLA's own has fewer digits than the C library's.
+    smooth += [lax.erfc(a / 8)]
     smooth += [lax.atan2(a, b), lax.lgamma(abs(a) + 3), lax.logistic(a), lax.exp2(a), jnp.log2(a), a**b]
     return exact, smooth, lax.nextafter(a + 7, b), jax.grad(lambda x: x * jnp.tanh(x / 30) + x)(a)
 
@@ -98,7 +102,10 @@ def moves(x, _):
 
 
 def reductions(x, _):
-    found = [reduce(x, axis=axis) for reduce in (jnp.sum, jnp.max, jnp.min) for axis in (0, 1, None)]
+    found = [jnp.sum(x, axis) for axis in (0, 1, None)] + [
+        jnp.max(jnp.nan_to_num(x), 1),
+        jnp.min(jnp.nan_to_num(x)),
+    ]
     found += [jnp.prod(x, 0), jnp.any(x > 2, 1), jnp.all(x < 2), jnp.sum(x > 0), jnp.max(jnp.isnan(x) * 3, 0)]
     found += [jnp.argmax(x, 1), jnp.argmin(x), jnp.argmax(x > 0, 0), jnp.cumsum(x, 1), lax.cumprod(x[0])]
     return found, lax.cummax(jnp.nan_to_num(x), 0, reverse=True), lax.cummin(jnp.nan_to_num(x[0]))
@@ -267,6 +274,16 @@ def test_arrays(function, rows):
 @pytest.mark.parametrize("function", ON_ARRAYS)
 def test_arrays_in_the_gpus_form(function):
     assert_alike(in_gpu_form(function, *arrays(3)), by_jax(function, *arrays(3)), 4096, 1e-12)
+
+
+@pytest.mark.parametrize("rows", [3, 19])
+def test_an_extreme_of_anything_with_nan_is_nan(rows):
+    # Against NumPy, since some versions of XLA drop the NaN from a long row.
+    def extremes(x):
+        return [extreme(axis=axis) for extreme in (x.max, x.min) for axis in (0, 1, None)]
+
+    x = arrays(rows)[0]
+    assert_alike(by_llvm(extremes, x), list(map(np.array, zip(*map(extremes, x), strict=True))), 0)
 
 
 def test_these_tests_reach_every_rule():

@@ -7,7 +7,6 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from types import SimpleNamespace
 
-import jax
 import numpy as np
 import pytest
 import xarray as xr
@@ -264,14 +263,22 @@ def test_a_new_stores_metadata_is_synced_and_is_what_zarr_would_write(tmp_path, 
 
 def test_the_time_left_does_not_count_compiling(monkeypatch, capsys):
     clock = SimpleNamespace(now=0.0)
-    monkeypatch.setattr(
-        progress, "time", SimpleNamespace(monotonic=lambda: clock.now, time=lambda: clock.now)
-    )
+    compiling = SimpleNamespace(seconds=7.0, is_running=False)
+    monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=lambda: clock.now))
+    monkeypatch.setattr(progress, "COMPILING", compiling)
     meter = progress.Progress(1000)
     for clock.now in (30.0, 31.0, 62.0):
         if clock.now == 62:
-            jax.monitoring.record_event_time_span("/jax/core/compile/backend_compile_duration", 31, 61)
+            compiling.seconds += 30
         meter.advance(100)
     meter.close()
     first, second = capsys.readouterr().err.splitlines()
     assert "left" not in first and second.endswith("100 pairs/s, 7.0 s left.")
+
+
+def test_a_log_says_once_that_it_is_compiling(capsys):
+    meter = progress.Progress(1000)
+    with progress.COMPILING.running():
+        meter.advance(0)
+        meter.advance(0)
+    assert capsys.readouterr().err.count("Compiling") == 1

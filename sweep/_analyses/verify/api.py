@@ -6,7 +6,7 @@ import time
 
 import xarray as xr
 
-from ..._batch.progress import say
+from ..._batch.progress import counted, say, with_progress
 from ..._errors import InputError, as_count
 from ..._model.labels import is_decided
 from ..._model.model import as_rows
@@ -18,7 +18,6 @@ from .flow import quietly
 from .forced_checks import check_forced
 from .outputs import OutputCheck
 from .point import Point
-from .progress import with_progress
 from .report import Finding, Verification
 from .sample import PER_POINT, PER_START, choose
 
@@ -77,7 +76,8 @@ def verify(
         names = [*PER_POINT, *PER_START, "period", "lyapunov", *outputs, *origin.varied, origin.via]
         wanted = dataset[[name for name in dataset.data_vars if name in names]]
         starts, checked, findings = max(_FEWEST_STARTS, _TRAJECTORIES // len(picks)), 0, list[Finding]()
-        for pick in with_progress(picks):
+        opening = f"Recomputing up to {counted(len(picks), 'point')}."
+        for pick in with_progress(picks, len(picks), "point", "recomputed", opening):
             with quietly():
                 point = Point(origin, compiled, wanted.isel(pick.index).load(), pick.starts, starts, seconds)
                 if "regime" in wanted and is_decided(point.stored["regime"].values):

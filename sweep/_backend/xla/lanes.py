@@ -3,6 +3,7 @@
 XLA then fuses each stretch between two loops into one kernel, in which a lane's numbers stay in registers.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import islice
@@ -16,18 +17,17 @@ from jax.extend.core import JaxprEqn
 from jaxtyping import Array, Shaped
 
 from ..evaluator import Evaluator, While
-from ..jaxprs import array_type, scan_counts, steps_of
-from ..rules import RULES
+from ..jaxprs import array_type, inner_programs, scan_counts, steps_of
+from ..rules import RULES, reductions, shapes
 from ..rules.elementwise import mapped, select_n
 from ..scalars import Graph, Scalar, Unsupported, emit
-from ..tracing import WRITTEN_ROWS
 from ..values import Value, Written
 
 Result = TypeVar("Result")
 Lanes = Shaped[Array, " lanes"]
 
-# A function with a larger array of its own than this is not written out.
-_MOST_ELEMENTS = 3 * (WRITTEN_ROWS + 1) ** 2
+# XLA's time to compile grows faster than a kernel's length, so a longer function stays in arrays.
+_MOST_OPERATIONS = 16_000
 # Turns of a loop that share a kernel, where the loop carries no more scalars than the second.
 _TURNS_TOGETHER, _FEW_CARRIED = 2, 32
 _NAMES = {"and": "bitwise_and", "or": "bitwise_or", "xor": "bitwise_xor"}
@@ -39,15 +39,25 @@ def over_lanes(function: Callable[..., Result], fast_math: bool) -> Callable[...
     def over(*arguments: object) -> Result:
         leaves = jax.tree.leaves(arguments)
         one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), arguments)
-        program, shapes = jax.make_jaxpr(function, return_shape=True)(*one)
-        made = (array_type(x) for step in steps_of(program) for x in step.outvars)
-        if any(getattr(x, "size", 0) > _MOST_ELEMENTS for x in made):
+        program, layout = jax.make_jaxpr(function, return_shape=True)(*one)
+        if sum(map(_operations, steps_of(program))) > _MOST_OPERATIONS:
             return jax.vmap(function)(*arguments)
         evaluator = _LaneEvaluator(len(leaves[0]), fast_math)
         results = evaluator.run(program, [evaluator.unpack(x) for x in leaves])
-        return jax.tree.unflatten(jax.tree.structure(shapes), map(evaluator.pack, results))
+        return jax.tree.unflatten(jax.tree.structure(layout), map(evaluator.pack, results))
 
     return over
+
+
+def _operations(step: JaxprEqn) -> int:
+    """As scalars, before any zero drops out."""
+    if step.primitive.name in shapes.RULES or inner_programs(step):
+        return 0
+    size = max((getattr(array_type(x), "size", 0) for x in step.outvars), default=0)
+    if step.primitive.name == "dot_general":
+        left = array_type(step.invars[0])
+        return 2 * size * math.prod(left.shape[axis] for axis in step.params["dimension_numbers"][0][0])
+    return max(size, array_type(step.invars[0]).size) if step.primitive.name in reductions.RULES else size
 
 
 class _Shared(Value):
