@@ -2,6 +2,7 @@
 
 import json
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -84,13 +85,28 @@ def age(folder: Path, size: Size) -> str:
 
 
 def host(folder: Path, size: Size) -> str:
+    """In the GPU's form, which a CPU runs far more slowly than its own."""
     rows, file = [], folder / "experiment.toml"
     for name in ("plane", "cycles"):
         file.write_text(workloads(size.shrink)[name].experiment)
         process = python(HERE / "product_host_time.py", file, cache=folder / "cache", cores=CORES[:1])
-        seconds, outside, pairs = json.loads(process.output.splitlines()[-1])
-        rows.append((name, f"{outside / seconds:.1%}", f"{1e6 * outside / pairs:.3f}"))
-    return table("Outside compiled programs, on one core", ("workload", "share", "µs per pair"), rows)
+        outside, pairs = json.loads(process.output.splitlines()[-1])
+        rows.append((name, f"{1e6 * outside / pairs:.3f}"))
+    return table("The host's work for a GPU, on one core", ("workload", "µs per pair"), rows)
+
+
+def states(folder: Path, size: Size) -> str:
+    """Also draws build/states.png, for the manual."""
+    rows, points = [], 2048 // size.shrink
+    for family, count in product(("stages", "groups"), (6, 9, 12, 15, 18, 24, 33, 48, 66, 99)):
+        process = python(HERE / "any_size.py", family, count, points, cache=folder / "cache")
+        first, second, decided = json.loads(process.output.splitlines()[-1])
+        rows.append((family, count, first - second, 1e3 * second / points, process.megabytes, 100 * decided))
+    python(HERE / "draw_states.py", json.dumps(rows), HERE.parents[1] / "build" / "states.png")
+    header = ("family", "states", "compile s", "ms a point", "peak MB", "% decided")
+    return table(
+        "By the number of states", header, [(row[0], *(f"{x:.3g}" for x in row[1:])) for row in rows]
+    )
 
 
 def kernels(folder: Path, size: Size) -> str:
@@ -104,6 +120,7 @@ CHECKS = {
     "size": growth,
     "float32": float32,
     "age": age,
+    "states": states,
     "host": host,
     "kernels": kernels,
 }

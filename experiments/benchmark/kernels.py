@@ -4,9 +4,11 @@ That needs no GPU, only: pip install jax-cuda12-plugin jax-cuda12-pjrt nvidia-cu
 """
 
 import math
+import os
 import re
 import subprocess
 import tempfile
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from importlib import import_module
 from importlib.util import find_spec
@@ -18,8 +20,11 @@ from parts import table
 from workloads import plane
 
 import sweep
-from sweep._backend.kernel import Program
-from sweep._numerics.sizes import gpu_sizes
+from sweep._backend.kernel import Kernel
+from sweep._backend.programs import Pending
+from sweep._backend.sizes import Sizes, gpu_sizes
+from sweep._backend.tables import Signature
+from sweep._backend.xla import program as xla
 from sweep._system import compiled
 
 A100_BYTES, A100_NAME = 80 * 2**30, "NVIDIA A100-SXM4-80GB"
@@ -47,25 +52,33 @@ BYTES = {"f64": 8, "f32": 4, "s64": 8, "s32": 4, "u32": 4, "s8": 1, "u8": 1, "pr
 SIZES = gpu_sizes(A100_BYTES, 4)
 
 
-def programs_of_a_run() -> dict[Program, tuple[object, ...]]:
-    """With their arguments, from a run on the CPU at a GPU's sizes."""
-    used, launch = {}, Program.launch
+# A kernel, and the layout and capacities of its arguments.
+Call = tuple[Kernel, Signature, xla.Capacities]
 
-    def noted(program: Program, *arguments: object) -> object:
-        used[program] = arguments
-        return launch(program, *arguments)
 
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        patch.object(Program, "launch", noted),
-        patch.object(compiled, "sizes_for", lambda *_: SIZES),
-    ):
+def calls_of(run: Callable[[], object], free_bytes: int = A100_BYTES) -> dict[str, Call]:
+    """By name, from a run on the CPU at a GPU's sizes."""
+    noted, pending = {}, Kernel._pending
+
+    def noting(kernel: Kernel, signature: Signature, capacities: xla.Capacities) -> Pending:
+        noted[kernel.name] = kernel, signature, capacities
+        return pending(kernel, signature, capacities)
+
+    def sizes(device: jax.Device, states: int, halvings: int) -> Sizes:
+        return gpu_sizes(free_bytes, states)
+
+    with patch.object(Kernel, "_pending", noting), patch.object(compiled, "sizes_for", sizes):
+        run()
+    return noted
+
+
+def run_plane() -> None:
+    with tempfile.TemporaryDirectory() as folder:
         Path(folder, "plane.toml").write_text(plane(48))
         sweep.run(Path(folder, "plane.toml"))
-    return {program: used[program] for program in {x._name: x for x in used}.values()}
 
 
-def on_a100(program: Program, arguments: tuple[object, ...]) -> tuple[str, list[str]]:
+def on_a100(kernel: Kernel, signature: Signature, capacities: xla.Capacities) -> tuple[str, list[str]]:
     """The optimised HLO, and the PTX of each module."""
     from jax.experimental import topologies
 
@@ -75,7 +88,7 @@ def on_a100(program: Program, arguments: tuple[object, ...]) -> tuple[str, list[
     with tempfile.TemporaryDirectory() as folder, _named_device():
         options = {"xla_gpu_autotune_level": 0, "xla_dump_to": folder}
         options |= {"xla_dump_emitter_re": "ptx"} if jax.__version_info__ >= (0, 11) else {}
-        lowered = Program(program._name, None, program._function, gpu).lower(*arguments)
+        lowered = xla.lower(kernel.work, signature, capacities, gpu, True)[0]
         text = lowered.compile(options).as_text() or ""  # type: ignore[arg-type]
         return text, [ptx for file in Path(folder).glob("*.ptx") if ".entry" in (ptx := file.read_text())]
 
@@ -139,7 +152,10 @@ def main() -> None:
         print("The part `kernels` needs jax-cuda12-plugin, jax-cuda12-pjrt and nvidia-cuda-nvcc-cu12.\n")
         return
     jax.config.update("jax_platforms", "cpu")
-    found = {program._name: on_a100(program, given) for program, given in programs_of_a_run().items()}
+    found = {name: on_a100(*call) for name, call in calls_of(run_plane).items()}
+    if os.environ.get("HLO"):
+        for k, v in found.items():
+            Path("/tmp/w/ll", k.replace("/", "_").replace("'", "") + ".hlo").write_text(v[0])
     first = next(name for name in found if name.startswith("first/") and "float32" in name)
     targets = [name for text, _ in found.values() for name in re.findall(r'custom_call_target="(.*?)"', text)]
     calls = sum(not name.startswith("__cublas") for name in targets)

@@ -14,6 +14,7 @@ from reference import reference
 
 from sweep._model.equations import Equations, Parts
 from sweep._readers.experiment import load_plan
+from sweep._system.field import VectorField
 
 RUN_OF_POINTS, RUNS = 16, 4096
 OPERATIONS = {
@@ -49,7 +50,10 @@ def as_python(name: str, function: Callable[[Parts, Parts], object], states: int
 
 def source_of(equations: Equations) -> str:
     def rhs(y: Parts, p: Parts) -> Parts:
-        return equations.rates(0.0, y, p)
+        """In shares of each state's scale, which is what the peers' absolute tolerances suit."""
+        scales = [float(scale) for scale in equations.scales(p)]
+        rates = equations.rates(0.0, tuple(x if k == 1 else k * x for x, k in zip(y, scales, strict=True)), p)
+        return tuple(x if k == 1 else 1 / k * x for x, k in zip(rates, scales, strict=True))
 
     def jacobian(y: Parts, p: Parts) -> list[Parts]:
         def column(at: int) -> Parts:
@@ -94,7 +98,7 @@ def prepare(folder: Path, horizon: float, stiff: bool, judged: int, peaked: int 
         peaked=peaked,
     )
     p, y = (tuple(array.T) for array in problem.judged)
-    original = jax.vmap(equations.rates, (None, 0, 0))(0.0, y, p)
+    original = jax.vmap(VectorField(equations).rates, (None, 0, 0), 1)(0.0, *problem.judged[::-1])
     np.testing.assert_allclose(problem.function("rhs")(y, p), original, rtol=1e-9, atol=1e-12)
     problem.reference = reference(problem)
     return problem

@@ -1,6 +1,10 @@
-"""A warm run's seconds, those outside compiled programs, and its pairs: `product_host_time.py FILE`."""
+"""A warm run's seconds outside compiled programs, and its pairs: `product_host_time.py FILE`.
+
+The host does what it would for an A100: blocks of its sizes, and every array of its programs made and read.
+"""
 
 import json
+import os
 import sys
 import time
 from unittest.mock import patch
@@ -9,6 +13,11 @@ import jax
 from jax.stages import Compiled
 
 import sweep
+from sweep._backend.sizes import gpu_sizes
+from sweep._batch import workers
+from sweep._system import compiled
+
+A100_BYTES, A100_PAIRS = 80 * 2**30, 2**22
 
 
 def main(experiment: str) -> None:
@@ -20,12 +29,18 @@ def main(experiment: str) -> None:
         inside.append(time.perf_counter() - began)
         return results
 
-    sweep.run(experiment)
-    with patch.object(Compiled, "__call__", timed):
-        began = time.perf_counter()
-        pairs = sweep.run(experiment).outcome.size
-        seconds = time.perf_counter() - began
-    print(json.dumps([seconds, seconds - sum(inside), pairs]))
+    os.environ["SWEEP_BACKEND"] = "gpu"
+    with (
+        patch.object(compiled, "sizes_for", lambda _, states, halvings: gpu_sizes(A100_BYTES, states)),
+        patch.object(workers, "pairs_at_once", lambda _: A100_PAIRS),
+        patch.object(workers, "_SECONDS_AT_ONCE", 1e9),
+    ):
+        sweep.run(experiment)
+        with patch.object(Compiled, "__call__", timed):
+            began = time.perf_counter()
+            pairs = sweep.run(experiment).outcome.size
+            seconds = time.perf_counter() - began
+    print(json.dumps([seconds - sum(inside), pairs]))
 
 
 if __name__ == "__main__":

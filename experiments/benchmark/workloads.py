@@ -71,6 +71,14 @@ gamma = {{ from = 0.1, to = 0.5, points = {side} }}
 """
 
 
+def _ten(betas: int, phis: int) -> str:
+    return f"""model = "{(HERE / "ten_states.py").as_posix()}"
+[grid]
+beta = {{ from = 0.1, to = 1.5, points = {betas} }}
+phi = {{ from = 1e-4, to = 2e-2, points = {phis}, scale = "log" }}
+"""
+
+
 def workloads(shrink: int = 1) -> dict[str, Workload]:
     """`shrink` divides each side."""
     return {
@@ -78,6 +86,8 @@ def workloads(shrink: int = 1) -> dict[str, Workload]:
         "sample": Workload("prison_counselling, log-uniform on [1e-3, 10]", _sample(2**15 // shrink**2)),
         "stiff": Workload("A host-vector model with rates 1e5 apart", _stiff(128 // shrink), stiff=True),
         "cycles": Workload("A heroin_education plane with a band of cycles", _cycles(120 // shrink)),
+        "ten": Workload("Ten compartments in head counts", _ten(512 // shrink, 256 // shrink)),
+        "first": Workload("A first map of those ten: see the cold times", _ten(30, 24)),
         "trajectories": Workload("The plane's trajectories to t = 2000", plane(256 // shrink), horizon=2000),
         "outbreak": Workload("An SEIR outbreak's peak and size", _outbreak(3072 // shrink), 365, peaked=2),
     }

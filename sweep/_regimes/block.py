@@ -22,9 +22,13 @@ from .._system.field import Params
 
 # The error floor, as a share of each state's least value at an equilibrium.
 _FLOOR_SHARE = 0.05
-# Single precision needs states above these shares, and rates within 2 to this power of each other. The last
-# state of a Simplex is what the others leave, and so has fewer digits.
-_LEAST_SINGLE, _LEAST_DROPPED, _STIFFEST_SINGLE = 1e-6, 1e-3, 14
+# Up to so many states a Jacobian for each step always pays. Above, an explicit method takes the easy points.
+FEW_STATES = 12
+# An easy point has states above these shares. The last of a Simplex is what the others leave, and so has
+# fewer digits.
+_LEAST_SINGLE, _LEAST_DROPPED = 1e-6, 1e-3
+# And its rates are within 2 to this power of one another: for single precision, and for an explicit method.
+_STIFFEST_SINGLE, _STIFFEST_EXPLICIT = 14, 10
 
 
 class Start(NamedTuple):
@@ -46,7 +50,8 @@ class Survey(NamedTuple):
     expects_one_attractor: Flag
     several_stable: Flag
     has_saddle: Flag
-    suits_single_precision: Flag
+    # For single precision, and in a large model for an explicit method.
+    is_easy: Flag
     # One more than the number of the last probe that is wanted.
     probe_columns: Count
 
@@ -60,7 +65,7 @@ class End(NamedTuple):
     # Whether the first pass's loose tolerance may have led it astray, and its steps if they were many.
     in_doubt: Flag
     many_steps: Count
-    # Whether it may have passed a saddle on the wrong side, and took few steps.
+    # Whether it took few steps and may have passed a saddle on the wrong side, or an explicit method left it.
     worth_repeating: Flag
 
     @classmethod
@@ -99,6 +104,7 @@ def survey(equations: EquilibriumEquations, params: Params, found: EquilibriumSe
     expected = (around.sign > 0) | ((around.sign < 0) & ~found.endemic)
     least = _LEAST_SINGLE * structure.logged
     least[structure.dropped] = _LEAST_DROPPED
+    stiffest = _STIFFEST_SINGLE if equations.size <= FEW_STATES else _STIFFEST_EXPLICIT
     return Survey(
         around=around,
         setting=Setting(params, _FLOOR_SHARE * take(found.smallest, structure.kept), around.rate_scale),
@@ -106,6 +112,6 @@ def survey(equations: EquilibriumEquations, params: Params, found: EquilibriumSe
         expects_one_attractor=(stable == 1) & jnp.all(expected | ~found.present),
         several_stable=stable > 1,
         has_saddle=jnp.any(around.signed_index < 0),
-        suits_single_precision=(around.stiffness <= _STIFFEST_SINGLE) & jnp.all(found.smallest > least),
+        is_easy=(around.stiffness <= stiffest) & jnp.all(found.smallest > least),
         probe_columns=jnp.max(probing * jnp.arange(1, len(probing) + 1, dtype=jnp.int32)),
     )

@@ -11,13 +11,11 @@ from .._equilibria.equilibrium_set import EquilibriumSet
 from .._equilibria.neighbourhoods import NOWHERE
 from .._equilibria.search import MOST_SLOTS
 from .._equilibria.variants import Variant
-from .._model.solver import Solver
-from .._numerics.stepping import Tolerance
 from .._orbits.findings import Classification, Equilibria, Reason, overlaid
 from .._system.compiled import CompiledModel, StateColumns
 from .block import Block, End, Start
 from .careful_pass import ON_CYCLE, LimitSet
-from .first_pass import THRESHOLDS, Choice, plan_for
+from .first_pass import stages_for
 from .points import Guesses, Points
 from .tally import Progress, Tally
 
@@ -105,24 +103,14 @@ def classify(
 
 
 def _first_pass(points: Points, block: Block) -> Table[End]:
-    solver, ends = points.model.solver, points.unfollowed(block)
-    method, tolerance, mixes_precisions = plan_for(solver, points.model.field.size)
-    if not mixes_precisions:
-        ends = points.first_pass(block, ends, method, solver.precision, tolerance, Choice.every)
-    else:
-        suits = block.surveys.part("suits_single_precision").fetch()
-        if suits.any() or not len(suits):
-            ends = points.first_pass(
-                block, ends, method, "float32", tolerance, Choice.suiting_single_precision
-            )
-        if not suits.all():
-            ends = points.first_pass(
-                block, ends, method, "float64", tolerance, Choice.needing_double_precision
-            )
-    if not ends.part("worth_repeating").fetch().any():
-        return ends
-    full = Tolerance.of(min(solver.rtol, Solver.rtol), 0, min(THRESHOLDS.steps, solver.max_steps))
-    return points.first_pass(block, ends, method, "float64", full, Choice.worth_repeating)
+    ends, easy = points.unfollowed(block), block.surveys.part("is_easy").fetch()
+    for number, stage in enumerate(stages_for(points.model.solver, points.model.field.size)):
+        # A stage with nothing to do is not even compiled. With no points, the first is the likeliest.
+        choice, is_likeliest = stage.choice, number == 0 and not len(easy)
+        has_points = (choice.easy and easy.any()) or (choice.hard and not easy.all())
+        if is_likeliest or has_points or (choice.repeats and ends.part("worth_repeating").fetch().any()):
+            ends = points.first_pass(block, ends, stage)
+    return ends
 
 
 def _followed(points: Points, block: Block, final_state: bool) -> _Followed:

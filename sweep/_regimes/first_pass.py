@@ -4,7 +4,6 @@ Only the basin matters, so most trajectories need nothing more. Those that may h
 """
 
 from dataclasses import dataclass
-from enum import IntEnum
 from functools import partial
 from typing import NamedTuple
 
@@ -23,17 +22,17 @@ from .._numerics.stepping import Tolerance, attempt, first_step_size
 from .._numerics.trees import Count, tree_where
 from .._orbits.setting import Setting
 from .._system.coordinates import Coordinates, Point
-from .block import Block, End
+from .block import FEW_STATES, Block, End
 
 
 @dataclass(frozen=True)
 class FirstPassThresholds:
-    # Up to so many states, a Jacobian for each step pays, and the automatic method is Rodas4.
-    rosenbrock_states: int = 12
     # How much looser than `rtol` the pass is, and its budget of steps: with Rodas4, and with Tsit5.
     rosenbrock_slack: float = 1000
     rosenbrock_steps: int = 288
     explicit_slack: float = 100
+    explicit_steps: int = 768
+    # The budget at any other tolerance, and with any other method.
     steps: int = 4096
     # Above this tolerance, recheck a trajectory after so many steps, or if a perturbation grew by the last
     # to the fourth power.
@@ -56,40 +55,59 @@ class FirstPassThresholds:
 THRESHOLDS = FirstPassThresholds()
 
 
-class Choice(IntEnum):
-    """Which trajectories one call follows."""
+class Choice(NamedTuple):
+    """Which trajectories one stage follows."""
 
-    every = 0
-    suiting_single_precision = 1
-    needing_double_precision = 2
-    worth_repeating = 3
+    # Those of easy points, those of the other points, and those marked as worth repeating.
+    easy: Flag
+    hard: Flag
+    repeats: Flag
 
 
-class Plan(NamedTuple):
+class Stage(NamedTuple):
     method: Method
+    precision: str
     tolerance: Tolerance
-    # Whether points that suit single precision get it.
-    mixes_precisions: bool
+    choice: Choice
 
 
-def plan_for(solver: Solver, states: int) -> Plan:
-    is_automatic = solver.method == AUTOMATIC
-    method = ROSENBROCK if is_automatic and states <= THRESHOLDS.rosenbrock_states else solver.method
-    slack = (
-        THRESHOLDS.rosenbrock_slack
-        if method == ROSENBROCK
-        else THRESHOLDS.explicit_slack
-        if is_automatic
-        else 1
-    )
-    is_loose = slack > 1 and solver.rtol >= Solver.rtol
-    steps = THRESHOLDS.rosenbrock_steps if is_loose and method == ROSENBROCK else THRESHOLDS.steps
-    rtol = max(slack * min(solver.rtol, Solver.rtol), solver.rtol)
-    return Plan(
-        method,
-        Tolerance.of(rtol, 0, min(steps, solver.max_steps)),
-        is_loose and solver.precision == "float64",
-    )
+def stages_for(solver: Solver, states: int) -> list[Stage]:
+    """In turn. The last repeats at full tolerance what may have passed a saddle on the wrong side."""
+    is_automatic, full = solver.method == AUTOMATIC, min(solver.rtol, Solver.rtol)
+    method = ROSENBROCK if is_automatic and states <= FEW_STATES else solver.method
+
+    def stage(method: Method, precision: str, rtol: float, steps: int, **chosen: bool) -> Stage:
+        choice = Choice._make(np.bool_(chosen.get(name, False)) for name in Choice._fields)
+        return Stage(method, precision, Tolerance.of(rtol, 0, min(steps, solver.max_steps)), choice)
+
+    def loose(method: Method, precision: str, **chosen: bool) -> Stage:
+        is_rosenbrock = method == ROSENBROCK
+        slack = (
+            THRESHOLDS.rosenbrock_slack if is_rosenbrock else THRESHOLDS.explicit_slack if is_automatic else 1
+        )
+        steps = THRESHOLDS.rosenbrock_steps if is_rosenbrock else THRESHOLDS.explicit_steps
+        is_brief = solver.rtol >= Solver.rtol and (is_rosenbrock or not chosen.get("hard"))
+        return stage(
+            method,
+            precision,
+            max(slack * full, solver.rtol),
+            steps if is_brief else THRESHOLDS.steps,
+            **chosen,
+        )
+
+    if (
+        (is_automatic or method == ROSENBROCK)
+        and solver.rtol >= Solver.rtol
+        and solver.precision == "float64"
+    ):
+        # What an explicit method leaves, or is in doubt of, goes to Rodas4 with the hard points.
+        stages = [
+            loose(method, "float32", easy=True),
+            loose(ROSENBROCK, "float64", hard=True, repeats=method != ROSENBROCK),
+        ]
+    else:
+        stages = [loose(method, solver.precision, easy=True, hard=True)]
+    return [*stages, stage(stages[-1].method, "float64", full, THRESHOLDS.steps, repeats=True)]
 
 
 class _Task(NamedTuple):
@@ -119,11 +137,10 @@ def first_pass(coordinates: Coordinates, sizes: Sizes, method: Method, precision
     return Work(Rounds(follower.begin, follower.advance), _is_chosen, lanes=lanes)
 
 
-def _is_chosen(job: Count, block: Block, _: Tolerance, choice: Count, repeating: Table[Flag]) -> Flag:
+def _is_chosen(job: Count, block: Block, _: Tolerance, choice: Choice, repeating: Table[Flag]) -> Flag:
     point, column = block.place_of(job)
     survey = block.surveys[point]
-    suits = survey.suits_single_precision
-    chosen = jax.lax.select_n(choice, jnp.ones((), bool), suits, ~suits, repeating[job])
+    chosen = jnp.where(survey.is_easy, choice.easy, choice.hard) | (choice.repeats & repeating[job])
     # Where nothing captures, there is nothing to gain.
     return chosen & block.start_of(point, column).wanted & (survey.around.targets.slot[0] != NOWHERE)
 
@@ -158,7 +175,9 @@ class _Follower(NamedTuple):
             is_sensitive=jnp.bool_(self.method != ROSENBROCK),
         )
 
-    def advance(self, task: _Task, state: _State, block: Block, tolerance: Tolerance, *_: object) -> Round:
+    def advance(
+        self, task: _Task, state: _State, block: Block, tolerance: Tolerance, choice: Choice, _: object
+    ) -> Round:
         step = partial(self._step, task.setting, self._rtol(task, state.steps, tolerance))
         state = repeated(self.steps_per_round, step, state)._replace(steps=state.steps + self.steps_per_round)
         slot = captured_by(self.coordinates, task.targets, state.point)
@@ -168,12 +187,13 @@ class _Follower(NamedTuple):
         is_slow = state.steps + task.starts_rough * np.int32(THRESHOLDS.steps_saved) > THRESHOLDS.many_steps
         is_slow &= is_loose & (self.method == ROSENBROCK)
         in_doubt = is_slow | (is_loose & (state.is_sensitive | task.starts_rough))
+        is_left = (slot == NOWHERE) & (self.method != ROSENBROCK) & choice.easy & ~choice.hard
         end = End(
             attractor=slot.astype(jnp.int8),
             reason=jnp.uint8(0),
             in_doubt=in_doubt,
             many_steps=is_slow * state.steps,
-            worth_repeating=in_doubt & ~is_slow & task.several_stable,
+            worth_repeating=(in_doubt & ~is_slow & task.several_stable) | is_left,
         )
         return Round(state, done, end, jnp.where(done, task.job, -1))
 

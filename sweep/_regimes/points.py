@@ -17,7 +17,7 @@ from .._equilibria.probes import probes_per_equilibrium
 from .._equilibria.reproduction import r0_at
 from .._equilibria.search import MOST_SLOTS, Options, slots_for
 from .._equilibria.variants import Variant
-from .._model.solver import Method, Solver
+from .._model.solver import Solver
 from .._numerics.linalg import Flag, Number
 from .._numerics.stepping import Tolerance
 from .._numerics.trees import Count
@@ -27,7 +27,7 @@ from .._system.field import Params, VectorField
 from .._system.structure import Structure
 from .block import Block, End, Start, Survey, survey
 from .careful_pass import LimitSet, careful_pass
-from .first_pass import Choice, first_pass
+from .first_pass import Stage, first_pass
 from .matching import matched, with_new_cycles
 from .tally import Progress, Tally, is_pending, outcome, tally
 
@@ -125,19 +125,13 @@ class Points:
         work = Work(lambda _: End.certain(jnp.int8(NOWHERE), jnp.uint8(0)), lanes=self.model.sizes.jobs)
         return self.model.kernel("unfollowed", lambda: work)(self._trajectories(block))
 
-    def first_pass(
-        self,
-        block: Block,
-        ends: Table[End],
-        method: Method,
-        precision: str,
-        tolerance: Tolerance,
-        choice: Choice,
-    ) -> Table[End]:
-        work = partial(first_pass, self.equations.coordinates, self.model.sizes, method, precision)
-        kernel = self._kernel(f"first/{method!r}/{precision}/{self.model.sizes.steps}", work)
+    def first_pass(self, block: Block, ends: Table[End], stage: Stage) -> Table[End]:
+        work = partial(
+            first_pass, self.equations.coordinates, self.model.sizes, stage.method, stage.precision
+        )
+        kernel = self._kernel(f"first/{stage.method!r}/{stage.precision}/{self.model.sizes.steps}", work)
         return kernel(
-            ends.extent, block, tolerance, np.int32(choice), ends.part("worth_repeating"), into=ends
+            ends.extent, block, stage.tolerance, stage.choice, ends.part("worth_repeating"), into=ends
         )
 
     def tally(

@@ -29,7 +29,7 @@ Lanes = Shaped[Array, " lanes"]
 # XLA's time to compile grows faster than a kernel's length, so a longer function stays in arrays.
 _MOST_OPERATIONS = 16_000
 # Turns of a loop that share a kernel, where the loop carries no more scalars than the second.
-_TURNS_TOGETHER, _FEW_CARRIED = 2, 32
+_TURNS_TOGETHER, _FEW_CARRIED = 3, 32
 _NAMES = {"and": "bitwise_and", "or": "bitwise_or", "xor": "bitwise_xor"}
 
 
