@@ -185,8 +185,7 @@ def _merged(first: Invasion, second: Invasion) -> Invasion:
 
 
 def _invasions_of(trials: Trials, face: Mask, active: Mask) -> list[Invasion]:
-    units = np.eye(trials.size, dtype=bool)
-    reach = np.array([face if face[row] else trials.closure(face | units[row]) for row in range(trials.size)])
+    reach = trials.closures_with_each(face, ~face)
     found = [
         Invasion(face, invader, reach[invader.argmax()])
         for invader in _distinct((reach & reach.T & ~face)[~face & active])

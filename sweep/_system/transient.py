@@ -17,7 +17,7 @@ from .._numerics.linalg import Flag, Number, Vector
 from .._numerics.stepping import Field, Tolerance, attempt, first_step_size
 from .._numerics.trees import take, tree_where
 from .field import Params, VectorField
-from .trials import Trials
+from .trials import Trials, transitive_closure
 
 Links = Bool[np.ndarray, "n n"]
 Clock = Callable[[Number], Number]
@@ -51,11 +51,10 @@ class Attempted(NamedTuple):
 class Transient:
     def __init__(self, field: VectorField, trials: Trials) -> None:
         self.field, infected = field, field.infected
-        units = np.eye(field.size, dtype=bool)
         with np.errstate(all="ignore"):
-            feeds = np.array([trials.closure(~infected | unit) & infected & infected[unit] for unit in units])
+            feeds = trials.closures_with_each(~infected, infected) & infected
         # For each infected state, those that lead to it, and those joined to it in either direction.
-        self._upstream, self._linked = feeds.T, _closure(feeds | feeds.T)
+        self._upstream, self._linked = feeds.T, transitive_closure(feeds | feeds.T)
 
     def start(self, tolerance: Tolerance, params: Params, stop: Number, state: Vector) -> Course:
         zero, own = jnp.zeros(()), state[: self.field.size]
@@ -152,9 +151,3 @@ def _totals(sets: Links, x: Float[Array, " n"], otherwise: float) -> Float[Array
     for members in np.unique(sets[sets.any(axis=1)], axis=0):
         result = jnp.where((sets == members).all(axis=1), jnp.sum(take(x, np.flatnonzero(members))), result)
     return result
-
-
-def _closure(links: Links) -> Links:
-    while ((wider := links.astype(float) @ links > 0) != links).any():
-        links = wider
-    return links

@@ -54,13 +54,25 @@ class Trials:
     def closure(self, present: Mask) -> Mask:
         """These states, and all that they fill in time: the least invariant face that holds them."""
         if (key := present.tobytes()) not in self._closures:
-            states = self.with_only(present)
-            rates, fewer = (self.rates(np.where(present[:, None], 1, x) * states) for x in (1, 1e-30))
-            # A small power of a stand-in is large, but it shrinks with the stand-in.
-            fed = (abs(rates) > _FLOWING) & np.isclose(rates, fewer, rtol=1e-6, atol=0)
-            wider = present | fed.any(axis=1)
+            wider = self._widened(present)
             self._closures[key] = present if (wider == present).all() else self.closure(wider)
         return self._closures[key]
+
+    def closures_with_each(self, base: Mask, added: Mask) -> Bool[np.ndarray, "n n"]:
+        """A row per state: for those `added`, the closure of the base and that state; else the base."""
+        units = np.eye(self.size, dtype=bool)
+        steps = np.array([self._widened(base | unit) if is_added else base for unit, is_added in zip(units, added, strict=True)])
+        # Following the links first saves a long chain from being tried again from each of its states.
+        reach = transitive_closure(steps)
+        return np.array([self.closure(row) if is_added else base for row, is_added in zip(reach, added, strict=True)])
+
+    def _widened(self, present: Mask) -> Mask:
+        """With the states that these flow into."""
+        states = self.with_only(present)
+        rates, fewer = np.hsplit(self.rates(np.hstack([states, np.where(present[:, None], 1, 1e-30) * states])), 2)
+        # A small power of a stand-in is large, but it shrinks with the stand-in.
+        fed = (abs(rates) > _FLOWING) & np.isclose(rates, fewer, rtol=1e-6, atol=0)
+        return present | fed.any(axis=1)
 
     def can_gain(self, row: int, present: Mask) -> bool:
         """Whether the state grows in some trial, or would if a gain that it has were larger."""
@@ -129,3 +141,9 @@ class Trials:
             return False
         flows /= abs(flows).max(axis=1, keepdims=True) + _ABSENT
         return bool(np.linalg.svd(flows, compute_uv=False).min() < 1e-11)
+
+
+def transitive_closure(links: Bool[np.ndarray, "n n"]) -> Bool[np.ndarray, "n n"]:
+    while ((wider := links | (links.astype(float) @ links > 0)) != links).any():
+        links = wider
+    return links

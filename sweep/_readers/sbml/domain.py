@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 
 from .network import Formulas
 
-_MOST_STEPS = 2000
+_MOST_STEPS, _MANY_STATES = 2000, 64
 # A state this many times the largest start is taken to grow without bound.
 _UNBOUNDED = 1e9
 # Of the rates' sizes. Rounding leaves about 1e-16.
@@ -36,13 +36,19 @@ def typical_sizes(
     def slope(t: float, state: np.ndarray) -> np.ndarray:
         return evaluate_rows(rates, t, state, params)
 
+    def jacobian(t: float, state: np.ndarray) -> np.ndarray:
+        nudges = 1e-7 * np.maximum(abs(state), 1e-3 * starting_sizes(start))
+        return (slope(t, state[:, None] + np.diag(nudges)) - slope(t, state)[:, None]) / nudges
+
     peaks, largest = abs(start), abs(start).max() or 1.0
     with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
         nudges = 1e-6 * np.where(peaks > 0, peaks, largest)
         turnover = abs(np.diag(slope(0, start[:, None] + np.diag(nudges))) - slope(0, start)) / nudges
         slowest = turnover[turnover > 1e-7 * np.nanmax(turnover, initial=0)].min(initial=np.inf)
         horizon = 10 / slowest if np.isfinite(slowest) else 1.0
-        solver = LSODA(slope, 0, start, horizon, rtol=1e-6, atol=1e-9 * starting_sizes(start))
+        # LSODA's own differences take a call for each state.
+        jac = jacobian if len(start) > _MANY_STATES else None
+        solver = LSODA(slope, 0, start, horizon, rtol=1e-6, atol=1e-9 * starting_sizes(start), jac=jac)
         for _ in range(_MOST_STEPS):
             solver.step()
             if not abs(solver.y).max() < _UNBOUNDED * largest:
@@ -88,30 +94,47 @@ def conserved_totals(
     samples = samples[:, usable] / abs(samples[:, usable]).max(axis=0)
     amounts = samples * np.where(np.isfinite(volumes) & (volumes > 0), volumes, 1)[:, usable]
     free, totals = abs(samples).max(axis=1) > 0, []
+    tables = [(False, _Samples.of(samples), 1), (True, _Samples.of(amounts), _MOST_COUNT)]
     # Totals may overlap, as S + I + R does with S + cases so far. That of the infected is the population.
     for row in np.argsort(~infected, kind="stable"):
-        for of_amounts, table, most in ((False, samples, 1), (True, amounts, _MOST_COUNT)):
+        for of_amounts, table, most in tables:
             if free[row] and (found := _smallest_total(table, np.flatnonzero(free), row, most)):
                 free[found[0]] = False
                 totals.append(Total(*found, of_amounts))
     return totals
 
 
+class _Samples(NamedTuple):
+    rates: Float[np.ndarray, "state trial"]
+    size: Float[np.ndarray, "state 1"]
+    # R of the QR decomposition of (rates / size).T. Any of its columns have the null space that those have.
+    triangle: Float[np.ndarray, "state state"]
+
+    @classmethod
+    def of(cls, rates: Float[np.ndarray, "state trial"]) -> "_Samples":
+        size = abs(rates).max(axis=1, keepdims=True)
+        return cls(rates, size, np.linalg.qr((rates / np.where(size > 0, size, 1)).T, "r"))
+
+
 def _smallest_total(
-    samples: Float[np.ndarray, "state trial"], rows: Int[np.ndarray, " row"], row: int, most: int
+    table: _Samples, rows: Int[np.ndarray, " row"], row: int, most: int
 ) -> tuple[Int[np.ndarray, " part"], Int[np.ndarray, " part"]] | None:
     """The fewest of `rows`, with `row` among them, that sum to zero, and how often each counts."""
     from scipy.linalg import null_space
     from scipy.optimize import Bounds, LinearConstraint, milp
+    from scipy.sparse.csgraph import connected_components
 
-    size = abs(samples[rows]).max(axis=1, keepdims=True)
-    laws = null_space((samples[rows] / size).T, _IMBALANCE)
+    samples, size = table.rates, table.size[rows]
+    laws = null_space(table.triangle[:, rows], _IMBALANCE)
     involved = abs(laws).max(axis=1, initial=0) > 1e-10
     if row not in rows[involved]:
         return None
     rows, basis = rows[involved], np.linalg.qr((laws / size)[involved])[0]
     outside = np.eye(len(rows)) - basis @ basis.T
-    ones = np.ones(len(rows))
+    # Totals that share no state with this one, even by way of others, only slow the search.
+    parts = connected_components(abs(outside) > 1e-9)[1]
+    own = parts == parts[rows == row]
+    rows, outside, ones = rows[own], outside[np.ix_(own, own)], np.ones(own.sum())
     found = milp(
         ones,
         integrality=ones,
