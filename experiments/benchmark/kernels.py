@@ -4,7 +4,6 @@ That needs no GPU, only: pip install jax-cuda12-plugin jax-cuda12-pjrt nvidia-cu
 """
 
 import math
-import os
 import re
 import subprocess
 import tempfile
@@ -153,9 +152,6 @@ def main() -> None:
         return
     jax.config.update("jax_platforms", "cpu")
     found = {name: on_a100(*call) for name, call in calls_of(run_plane).items()}
-    if os.environ.get("HLO"):
-        for k, v in found.items():
-            Path("/tmp/w/ll", k.replace("/", "_").replace("'", "") + ".hlo").write_text(v[0])
     first = next(name for name in found if name.startswith("first/") and "float32" in name)
     targets = [name for text, _ in found.values() for name in re.findall(r'custom_call_target="(.*?)"', text)]
     calls = sum(not name.startswith("__cublas") for name in targets)

@@ -1,4 +1,4 @@
-"""A model of the size that papers have: vaccination, tracing, isolation, hospital and waning, in head counts."""
+"""A model of the size that papers have: vaccination, tracing, isolation and hospital, in head counts."""
 
 from jax import Array
 

@@ -1,7 +1,7 @@
 """Functions of one point over NumPy arrays, for work outside the engine's own loops."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
@@ -11,7 +11,7 @@ from .kernel import Kernel, default_device, has_gpu_form
 from .tables import Extent, Table
 from .work import Work
 
-Arrays = PyTree[Shaped[np.ndarray, "..."]]
+Arrays: TypeAlias = PyTree[Shaped[np.ndarray, "..."]]
 _ONE = Extent(1, 1)
 
 

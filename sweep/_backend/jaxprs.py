@@ -47,7 +47,7 @@ def calls_python(program: Traced) -> bool:
 
 def digest_of(program: Traced) -> str:
     """Changes with any operation or constant. Much quicker than lowering, which also leaves arrays out."""
-    jaxpr = getattr(program, "jaxpr", program)
+    jaxpr = opened(program)[0]
     numbers: dict[Var, int] = {}
 
     def name(atom: Atom) -> object:
@@ -91,7 +91,7 @@ def callee(step: JaxprEqn) -> Traced | None:
 
 def opened(program: Traced) -> tuple[Jaxpr, Sequence[ArrayLike]]:
     """The jaxpr, and the values of its `constvars`."""
-    return getattr(program, "jaxpr", program), getattr(program, "consts", ())
+    return cast(Jaxpr, getattr(program, "jaxpr", program)), getattr(program, "consts", ())
 
 
 def scan_counts(step: JaxprEqn) -> tuple[int, int]:

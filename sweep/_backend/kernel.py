@@ -56,8 +56,8 @@ class Kernel:
     ) -> Table[Any]:
         """Each argument is a `Table`, an array that all jobs share, or a tree of those.
 
-        The results have a row per job, or so many `rows`. They may be written over `into`, whose other rows stay. With no
-        jobs the call only starts the compiler, and does not wait for it.
+        The results have a row per job, or so many `rows`. They may be written over `into`, whose other rows
+        stay. With no jobs the call only starts the compiler, and does not wait for it.
         """
         arrays, extents, signature = flattened(arguments)
         rows = into.extent if into else rows or jobs
@@ -65,7 +65,7 @@ class Kernel:
         results, program = self._pending(signature, capacities)
         if not jobs.length:
             return into or Table(jax.tree.map(lambda x: np.zeros((0, *x.shape), x.dtype), results), rows)
-        found = program.result()(jobs, rows, arrays, into and jax.tree.leaves(into.arrays))
+        found = program.result()(jobs, rows, arrays, jax.tree.leaves(into.arrays) if into else None)
         return Table(jax.tree.unflatten(jax.tree.structure(results), found), rows)
 
     def _pending(self, signature: Signature, capacities: xla.Capacities) -> Pending:

@@ -13,15 +13,22 @@ from jax import lax
 from jax.extend.core import Primitive
 from jaxtyping import Array, Float
 
-from .tracing import is_for_llvm
+from .tracing import WRITTEN_ROWS, is_for_llvm
 
 Matrix = Float[Array, "n n"]
 # Takes a vector, or a matrix with a column per system.
 Solve = Callable[[Float[Array, "n ..."]], Float[Array, "n ..."]]
 
+_FEW_ROWS = 6
+
 # Without pivoting, which `lax.linalg.lu` always does.
 lu_in_order_p = Primitive("lu_in_order")
 lu_in_order_p.def_abstract_eval(lambda matrix: jax.core.ShapedArray(matrix.shape, matrix.dtype))
+
+
+def is_written_out(rows: int, keeps_zeros: bool) -> bool:
+    """Whether an elimination is. If it keeps no zeros, LLVM's loops are as fast from a few rows on."""
+    return rows <= (_FEW_ROWS if is_for_llvm() and not keeps_zeros else WRITTEN_ROWS)
 
 
 def eliminate(matrix: Matrix, pivoting: bool) -> tuple[Solve, Float[Array, ""]]:
@@ -58,7 +65,10 @@ def _lu(matrix: Matrix, pivoting: bool) -> tuple[Solve, Float[Array, ""]]:
 
 
 def _gauss_jordan(matrix: Matrix, pivoting: bool) -> tuple[Solve, Float[Array, ""]]:
-    """The inverse, in place. Rows stay where they are, and `turns` holds the column that each was pivot of."""
+    """The inverse, in place.
+
+    Rows stay where they are, and `turns` holds the column that each was pivot of.
+    """
     size, places = len(matrix), np.arange(len(matrix), dtype=np.int32)
 
     def turn(at: Array, carry: tuple[Matrix, Array, Array]) -> tuple[Matrix, Array, Array]:

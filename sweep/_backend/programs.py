@@ -53,7 +53,7 @@ def obtain(key: Hashable | None, trace: Callable[[], Draft]) -> Pending | str:
     if key is None:
         return _started(trace, None)
     with _lock:
-        slot = _slots[key] = _slots.pop(key, None) or _Slot()
+        slot = _slots[key] = _slots.pop(key) if key in _slots else _Slot()
         if len(_slots) > _MOST_LOADED:
             _slots.popitem(last=False)
     with slot.lock:

@@ -178,9 +178,9 @@ class Graph:
         first, last = operands[0], operands[-1]
         if dtype is None:
             dtype = BOOL if op in COMPARISONS else last.dtype
-        if first.value is not None or last.value is not None:
-            if (simpler := self._simplified(op, dtype, operands)) is not None:
-                return simpler
+        has_constant = first.value is not None or last.value is not None
+        if has_constant and (simpler := self._simplified(op, dtype, operands)) is not None:
+            return simpler
         if op == "select" and operands[1] is last:
             return last
         if op == "div" and self.fast_math and dtype.kind == "f" and first.value != 1:
@@ -245,7 +245,7 @@ def converted(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
 
 
 def emit(target: Scalar, emit_one: Callable[[Scalar], object]) -> None:
-    """Depth first, which keeps few values alive at once, and never reaches an operation that is not needed."""
+    """Depth first, which keeps few values alive at once and never reaches what is not needed."""
     waiting = [target]
     while waiting:
         x = waiting[-1]

@@ -29,7 +29,7 @@ class Sizes:
         return _TRAJECTORIES_PER_POINT * self.points
 
     def steps_toward(self, times: int) -> int:
-        """The steps in a round when a lane must stop at so many times, at each of which it waits out its round."""
+        """The steps in a round, for a lane that stops at so many times and waits out its round at each."""
         return self.steps if self.steps > _SHORT_ROUND and times <= _FEW_TIMES else 1
 
 

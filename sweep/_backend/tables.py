@@ -67,7 +67,7 @@ class Signature(NamedTuple):
     def rebuilt(self, arrays: Sequence[Array]) -> tuple[Any, ...]:
         """The arguments, as the kernel's function gets them."""
         rest = iter(arrays)
-        parts = [
+        parts: list[object] = [
             next(rest)
             if layout is None
             else Table(layout.unflatten([next(rest) for _ in range(layout.num_leaves)]), Extent(0, 0))
@@ -81,7 +81,7 @@ def flattened(arguments: tuple[Any, ...]) -> tuple[list[Any], list[Extent | None
     parts, outer = jax.tree.flatten(arguments)
     arrays: list[Any] = []
     extents: list[Extent | None] = []
-    inner = []
+    inner: list[jax.tree_util.PyTreeDef | None] = []
     for part in parts:
         leaves, layout = (
             jax.tree.flatten(part.arrays) if isinstance(part, Table) else ([np.asarray(part)], None)

@@ -53,7 +53,7 @@ class Written(Value):
         return cls(np.array(scalar, object), scalar.dtype)
 
     def at(self, index: Index) -> Scalar:
-        return self.items[index]
+        return self.items[index]  # type: ignore[return-value]
 
     def scalars(self) -> Scalars:
         return self.items

@@ -51,7 +51,10 @@ class Program(Protocol):
 
 
 class Draft(NamedTuple):
-    """Work that has been traced. `compile` needs no Python to speak of, and so can run beside more tracing."""
+    """Work that has been traced.
+
+    `compile` needs no Python to speak of, and so can run beside more tracing.
+    """
 
     # The shapes of one row.
     results: PyTree[jax.ShapeDtypeStruct]

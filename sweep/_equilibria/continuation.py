@@ -13,7 +13,7 @@ The curve is followed in u = log(x), so it may turn back (Keller, 1977; Allgower
 
 1. Predict: u + h v, for a step h (`_predicted`).
 2. Correct, by Newton's method on the plane normal to v (`_corrected`), until `_convergence` says to stop.
-3. Test that the step can hide no zero of g (`_step_test`). If it could, or Newton's method failed, shorten it.
+3. Test that the step can hide no zero of g (`_step_test`). If it could, or step 2 failed, shorten it.
 4. If g changed sign, hand the state between the two nodes to the caller, which polishes it.
 """
 

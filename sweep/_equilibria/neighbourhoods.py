@@ -91,7 +91,10 @@ def neighbourhoods(equations: EquilibriumEquations, params: Params, found: Equil
 
 
 def _clear_of(region: Matrix, offsets: Float[Array, "kept slots"], others: Bool[Array, " slots"]) -> Matrix:
-    """Shrunk to reach at most halfway to any other equilibrium. A saturating term can hide from its own test."""
+    """Shrunk to reach at most halfway to any other equilibrium.
+
+    A saturating term can hide from its own test.
+    """
     images = region @ offsets
     nearest = jnp.min(jnp.where(others, jnp.sum(images * images, axis=0), jnp.inf))
     return region * jnp.maximum(2 / jnp.sqrt(nearest), 1)

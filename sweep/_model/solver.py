@@ -29,8 +29,9 @@ class OwnMethod:
         self.solver, self.is_implicit = solver, isinstance(solver, diffrax.AbstractImplicitSolver)
         if not isinstance(solver, diffrax.AbstractAdaptiveSolver):
             raise InputError(
-                f"[solver] method {type(solver).__name__} has no estimate of its error, so it cannot choose its "
-                "steps. Give an adaptive solver, such as diffrax.Tsit5(), or wrap it in diffrax.HalfSolver."
+                f"[solver] method {type(solver).__name__} has no estimate of its error, so it cannot "
+                "choose its steps. Give an adaptive solver, such as diffrax.Tsit5(), or wrap it in "
+                "diffrax.HalfSolver."
             )
         # What a store records. The brackets tell it from a method's name.
         self.description = re.sub(r"\s+| at 0x[0-9a-f]+", "", repr(solver))

@@ -13,8 +13,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._backend.matrices import eliminate as eliminate_in_loops
-from .._backend.matrices import upper_cholesky
-from .._backend.tracing import WRITTEN_ROWS, across
+from .._backend.matrices import is_written_out, upper_cholesky
+from .._backend.tracing import across
 from .trees import take
 
 Number = Float[Array, ""]
@@ -46,7 +46,7 @@ def rate_scale(matrix: Matrix) -> Number:
 
 def factorise(matrix: Matrix, pivoting: bool = True) -> Factors:
     """LU decomposition. Without `pivoting` it is for matrices whose diagonal leads."""
-    if len(matrix) > WRITTEN_ROWS:
+    if not is_written_out(len(matrix), keeps_zeros=not pivoting):
         return Factors(*eliminate_in_loops(matrix, pivoting))
     levels, sign = [], jnp.ones((), matrix.dtype)
     while len(matrix):
@@ -116,7 +116,7 @@ def solve(matrix: Matrix, right: Float[Array, "n k"]) -> Float[Array, "n k"]:
 
 def cholesky(matrix: Matrix) -> Matrix:
     """The upper triangular `root` with `root.T @ root == matrix`. NaN if there is none."""
-    if len(matrix) > WRITTEN_ROWS:
+    if not is_written_out(len(matrix), keeps_zeros=False):
         return upper_cholesky(matrix)
     rows = []
     for at in range(len(matrix)):

@@ -1,6 +1,7 @@
 """The diffrax solver behind each method."""
 
 from numbers import Real
+from operator import attrgetter
 from typing import ClassVar
 
 import diffrax
@@ -35,17 +36,18 @@ def with_tolerance(solver: diffrax.AbstractSolver, atol: Vector) -> diffrax.Abst
     """An implicit solver of diffrax's leaves its root finder's tolerance for `diffeqsolve` to fill in."""
     if not isinstance(solver, diffrax.AbstractImplicitSolver):
         return solver
+    finder = solver.root_finder
     for name, value in (("rtol", 0.0), ("atol", atol), ("norm", optimistix.rms_norm)):
-        given = getattr(solver.root_finder, name)
+        given = getattr(finder, name)
         if not (isinstance(given, Real) or eqx.is_array(given) or callable(given)):
-            solver = eqx.tree_at(lambda x, name=name: getattr(x.root_finder, name), solver, value)
-    return solver
+            finder = eqx.tree_at(attrgetter(name), finder, value)
+    return eqx.tree_at(attrgetter("root_finder"), solver, finder)
 
 
 def reuses_last_slope(solver: diffrax.AbstractSolver) -> bool:
     """Whether its state is that of diffrax's "first same as last" methods: a flag, and the slope."""
     own = type(solver).init is diffrax.AbstractRungeKutta.init
-    return isinstance(solver, diffrax.AbstractERK) and own and solver.tableau.fsal
+    return isinstance(solver, diffrax.AbstractERK) and own and getattr(solver.tableau, "fsal", False)
 
 
 class Kvaerno(diffrax.AbstractAdaptiveSolver):

@@ -44,7 +44,8 @@ class ReturnThresholds:
     closed: float = 1e-5
     nearly_closed: float = 1e-3
     longest_leap: float = 0.08
-    # The period grows fast near a saddle, beyond which lies another basin. A leap may change it by this share.
+    # The period grows fast near a saddle, beyond which lies another basin. A leap may change it by this
+    # share.
     period_change: float = 0.03
     # Returns that spiral in do not line up, and leaps would keep them from closing. So many may turn back.
     most_reversals: int = 6
@@ -196,7 +197,7 @@ class _Gauge:
         return swing + (0.1 * amplitude + 1e-12) * unit, amplitude
 
     def level(self, extent: Stretch) -> Point:
-        """For a section: mid-swing, or just below the peak if the troughs are deep, since their depth varies most."""
+        """For a section: mid-swing, or just below the peak if troughs are deep, as their depth varies."""
         half = (extent.high - extent.low) / 2
         return extent.high - jnp.where(self.logged & ~self.coordinates.capped, jnp.minimum(half, 2), half)
 
@@ -206,7 +207,10 @@ def _distance(change: Point, scale: Point, ignored: Marks) -> Number:
 
 
 def _finished(gauge: _Gauge, section: Section, segment: Segment) -> tuple[Point, Point, Stretch]:
-    """Project onto the section with one Euler step. Returns the end, the rates there, and the whole extent."""
+    """Project onto the section with one Euler step.
+
+    Returns the end, the rates there, and the whole extent.
+    """
     extent, rates = segment.extent, gauge.coordinates.rates(0.0, segment.point, gauge.setting.params)
     time = -section.height(segment.point) / jnp.sum(section.normal * rates)
     time = jnp.where(segment.landed & (jnp.abs(time) < 0.01 * extent.time), time, 0)

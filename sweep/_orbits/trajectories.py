@@ -70,7 +70,7 @@ def trajectories(
         np.arange(values.shape[1]),
         model.sizes,
     )
-    stops = Table(np.asarray(times, float), Extent.holding(len(times), _USUAL_TIMES))
+    stops = Table[Number](np.asarray(times, float), Extent.holding(len(times), _USUAL_TIMES))
     room = Extent.holding(len(times), min(_MOST_NUMBERS // len(shares), 16 * sizes.jobs)).capacity
     steps, most = sizes.steps_toward(len(times)), min(sizes.jobs, room // len(times))
     for method, tolerance in passes(model.solver):

@@ -38,7 +38,8 @@ class CarefulPassThresholds:
     # Known cycles that a trajectory is checked against as it runs, and how nearly one turn must match.
     cycle_targets: int = 2
     same_turn: float = 0.02
-    # The tolerance shrinks with a small oscillation, which an implicit method would damp, down to this factor.
+    # The tolerance shrinks with a small oscillation, which an implicit method would damp, down to this
+    # factor.
     least_amplitude: float = 1e-4
     # With no saddle to pass it grows with the way that is still to go, up to this factor.
     most_slack: float = 100

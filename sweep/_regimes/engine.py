@@ -8,7 +8,7 @@ import threading
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -35,7 +35,7 @@ from .._system.system import System
 from . import forced
 from .block import Start
 from .classify import as_starts, classify, find_equilibria, start_states
-from .points import InUnits, Points, most_points
+from .points import Points, most_points
 
 Result = TypeVar("Result")
 
@@ -74,7 +74,7 @@ class Engine:
 
     def dfe(self, values: Values) -> StateColumns:
         """The one that R0 belongs to, with accumulators at zero."""
-        states = self._in_blocks(
+        states: np.ndarray = self._in_blocks(
             values,
             _on_map(forced.dfe) if self.is_forced else lambda points: _disease_free(points).state[:, 0],
         )
@@ -262,5 +262,6 @@ def _on_map(compute: Callable[[ReturnMap, Values], Result]) -> Callable[[Points]
     return lambda points: compute(ReturnMap(points.model, points.variant), points.values)
 
 
-def _disease_free(points: Points) -> InUnits:
+def _disease_free(points: Points) -> Any:
+    """`InUnits`, as NumPy arrays with a row per point."""
     return points.in_units(points.search(disease_free=True)).fetch()

@@ -124,7 +124,8 @@ class _State(NamedTuple):
     steps: Count
     # The rates at the point, for an explicit method.
     slope: Point | None
-    # For Rodas4, a small change of the start, and whether it ever grew much. Other methods have no such measure.
+    # For Rodas4, a small change of the start, and whether it ever grew much. Other methods have no such
+    # measure.
     perturbation: Point | None
     is_sensitive: Flag
 

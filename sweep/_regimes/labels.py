@@ -1,4 +1,4 @@
-"""The rule for labels: from the attractors of a point to its regime, and from a start's end to its outcome."""
+"""The rule for labels: from a point's attractors to its regime, and from a start's end to its outcome."""
 
 from typing import NamedTuple
 

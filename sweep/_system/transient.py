@@ -23,7 +23,8 @@ Links = Bool[np.ndarray, "n n"]
 Clock = Callable[[Number], Number]
 
 NEVER = 1e30
-# To prevent underflow, infected below `1 / lift ** 2` are multiplied by `lift`, and a scaling exponent is stored.
+# To prevent underflow, infected below `1 / lift ** 2` are multiplied by `lift`, and a scaling exponent is
+# stored.
 _LIFT = {"float64": 1e30, "float32": 1e9}
 # Past so many e-folds they are let go, or a strain that dies out fast would use up every step.
 _DEEPEST = 4000

@@ -61,15 +61,24 @@ class Trials:
     def closures_with_each(self, base: Mask, added: Mask) -> Bool[np.ndarray, "n n"]:
         """A row per state: for those `added`, the closure of the base and that state; else the base."""
         units = np.eye(self.size, dtype=bool)
-        steps = np.array([self._widened(base | unit) if is_added else base for unit, is_added in zip(units, added, strict=True)])
+        steps = np.array(
+            [
+                self._widened(base | unit) if is_added else base
+                for unit, is_added in zip(units, added, strict=True)
+            ]
+        )
         # Following the links first saves a long chain from being tried again from each of its states.
         reach = transitive_closure(steps)
-        return np.array([self.closure(row) if is_added else base for row, is_added in zip(reach, added, strict=True)])
+        return np.array(
+            [self.closure(row) if is_added else base for row, is_added in zip(reach, added, strict=True)]
+        )
 
     def _widened(self, present: Mask) -> Mask:
         """With the states that these flow into."""
         states = self.with_only(present)
-        rates, fewer = np.hsplit(self.rates(np.hstack([states, np.where(present[:, None], 1, 1e-30) * states])), 2)
+        rates, fewer = np.hsplit(
+            self.rates(np.hstack([states, np.where(present[:, None], 1, 1e-30) * states])), 2
+        )
         # A small power of a stand-in is large, but it shrinks with the stand-in.
         fed = (abs(rates) > _FLOWING) & np.isclose(rates, fewer, rtol=1e-6, atol=0)
         return present | fed.any(axis=1)

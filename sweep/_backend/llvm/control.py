@@ -51,7 +51,7 @@ class Carried:
 
     def replace(self, old: Sequence[Value], new: Sequence[Value], lanes: Scalar) -> Carry:
         """In those lanes. Returns the scalars."""
-        evaluator, scalars, stores = self._evaluator, [], []
+        evaluator, scalars, stores = self._evaluator, list[Scalar](), list[tuple[Buffer, Value]]()
         own = {buffer.first for buffer in self._buffers if buffer}
         for buffer, before, after in zip(self._buffers, old, new, strict=True):
             if buffer is None:

@@ -6,7 +6,7 @@ a byte per job that says whether it is wanted, then the arguments, then the resu
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -26,7 +26,7 @@ from .memory import Buffer
 from .module import Module
 from .rows import Rows, read_row, write_rows
 
-_RULES = RULES | matrices.RULES | {"read_row": read_row}
+_RULES: dict[str, Any] = RULES | matrices.RULES | {"read_row": read_row}
 _JOB = jax.ShapeDtypeStruct((), INDEX)
 _PARAMETERS = "ptr %arrays, ptr %workspace"
 # With no more numbers than this in its state, a lane's steps wait on one another and leave the processor
@@ -146,7 +146,7 @@ class _Driver:
         return self._evaluator.within(lanes, partial(self._evaluator.run, program, own + self._arguments))
 
     def _dealt(self, following: Scalar, idle: Scalar) -> tuple[Scalar, Scalar, Scalar]:
-        """Deal the wanted jobs from `following` on to the idle lanes: the next job, each lane's, and who got one."""
+        """Deal wanted jobs to the idle lanes. Returns the next to deal, each lane's, and which got one."""
         function, count = self.function, self._wanted.length
         jobs = self._evaluator.copied(Written.one(self._zero - 1))
 

@@ -63,7 +63,10 @@ def power(x: Scalar, y: Scalar) -> Scalar:
 
 
 def sin(x: Scalar, quarter_turns: int = 0) -> Scalar:
-    """Of x + k pi / 2. Past 1e15, where neighbouring floats are a fair part of a turn apart, it is arbitrary."""
+    """Of x + k pi / 2.
+
+    Past 1e15, where neighbouring floats are a fair part of a turn apart, it is arbitrary.
+    """
     wide, shifter = x.to(_DOUBLE), 1.5 * 2.0**52
     shifted = wide * (2 / math.pi) + shifter
     quadrant, r = shifted.bits_as(_whole(wide)) + quarter_turns, wide

@@ -45,7 +45,8 @@ def instruction(function: "Function", x: Scalar) -> str:
         test = f"fcmp {_FLOAT_TESTS[op]}" if last.dtype.kind == "f" else f"icmp {sign}{op}"
         return f"{test} {kind} {texts[0]}, {texts[1]}"
     if x.dtype.kind != "f":
-        return f"{op if op != 'div' else 'sdiv' if x.dtype.kind == 'i' else 'udiv'} {kind} {texts[0]}, {texts[1]}"
+        sign = "" if op != "div" else "s" if x.dtype.kind == "i" else "u"
+        return f"{sign}{op} {kind} {texts[0]}, {texts[1]}"
     if op in _ON_FLOATS:
         return f"{_ON_FLOATS[op]} {kind} {texts[0]}, {texts[1]}"
     if op == "neg":

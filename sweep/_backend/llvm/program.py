@@ -24,9 +24,10 @@ def draft(work: Work, signature: Signature, processor: machine.Processor) -> Dra
     from .drivers import source_of  # A run that finds its programs in the cache does without the compiler.
 
     with tracing(for_llvm=True):
-        text, results, *sizes = source_of(work, signature, processor)
+        text, results, workspace, stack = source_of(work, signature, processor)
     return Draft(
-        results, lambda: Program(machine.object_code(text, processor), results, *sizes, tuple(work.blank))
+        results,
+        lambda: Program(machine.object_code(text, processor), results, workspace, stack, tuple(work.blank)),
     )
 
 
@@ -52,7 +53,7 @@ class Program:
         self, jobs: Extent, rows: Extent, arrays: Sequence[Any], into: Sequence[Any] | None
     ) -> list[Any]:
         if into is not None:
-            results = [np.require(np.asarray(x)[: rows.length], requirements="CW") for x in into]
+            results = [np.require(np.asarray(x)[: rows.length], requirements=("C", "W")) for x in into]
         else:
             results = [np.empty((rows.length, *x.shape), x.dtype) for x in self._results]
             for x, blank in zip(results, self._blank, strict=False):

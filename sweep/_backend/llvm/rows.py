@@ -1,4 +1,4 @@
-"""A kernel's arguments and results, which lie a row after another, and moving their rows to and from lanes."""
+"""A kernel's arguments and results, which lie row after row, and moving rows to and from the lanes."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -67,9 +67,11 @@ def write_rows(
         row, own = table.part(places.at((lane,)), (source.size,)), source.reshaped((source.size,)).by_lane()
         _move(evaluator.function, source.size, lambda k: row.put((k,), own.at((k, lane))))
 
-    evaluator.function.over_lanes(
-        lanes, lambda lane: [move(lane, *pair) for pair in zip(tables, sources, strict=True)]
-    )
+    def move_all(lane: Scalar) -> None:
+        for table, source in zip(tables, sources, strict=True):
+            move(lane, table, source)
+
+    evaluator.function.over_lanes(lanes, move_all)
 
 
 def _by_lane(evaluator: ArrayEvaluator, x: Scalar) -> Buffer:

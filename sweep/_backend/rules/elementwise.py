@@ -99,7 +99,7 @@ _COMPOUND: dict[str, Callable[..., Scalar]] = {
     "convert_element_type": lambda step, x: x.to(_dtype(step)),
     "bitcast_convert_type": lambda step, x: _bitcast(x, _dtype(step)),
 }
-_ON_ARRAYS = FOLDS | {
+_ON_ARRAYS: dict[str, Callable[..., np.ndarray]] = FOLDS | {
     "gt": np.greater,
     "ge": np.greater_equal,
     "not": np.invert,

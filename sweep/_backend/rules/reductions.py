@@ -135,7 +135,11 @@ def _dot_general(evaluator: Evaluator, step: JaxprEqn, operands: list[Value]) ->
         return Written.of(sums, result.shape, dtype)
     tiled = [last for last, first in ((rows - 1, shared), (result.ndim - 1, rows)) if last >= first]
     return evaluator.product(
-        result.shape, dtype, inner, partial(term, *map(evaluator.indexable, (left, right))), tiled
+        result.shape,
+        dtype,
+        inner,
+        partial(term, evaluator.indexable(left), evaluator.indexable(right)),
+        tiled,
     )
 
 
@@ -143,7 +147,7 @@ def _is_worth_writing_out(evaluator: Evaluator, size: int, products: int, operan
     if products <= _FEW_PRODUCTS or evaluator.writes_out(products, operands):
         return True
     share = min(
-        np.count_nonzero(known) / x.size if (known := x.numbers()) is not None else 1 for x in operands
+        int(np.count_nonzero(known)) / x.size if (known := x.numbers()) is not None else 1 for x in operands
     )
     return (
         products <= _MOST_TRIED

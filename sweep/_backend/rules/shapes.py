@@ -22,7 +22,10 @@ def view(
     whole: Callable[[np.ndarray], Any],
     source: Callable[[Index], Iterable[Any]],
 ) -> Value:
-    """`whole` rearranges an array. `source` gives the index in `x` that an element of the result comes from."""
+    """`whole` rearranges an array.
+
+    `source` gives the index in `x` that an element of the result comes from.
+    """
     size = math.prod(shape)
     if isinstance(x, Constant):
         return evaluator.constant(whole(x.numbers()), x.dtype)

@@ -34,8 +34,10 @@ def run(
     queue = jnp.arange(capacity, dtype=jnp.int32)
     if wanted := work.wanted:
         queue, count = _marked((queue < count) & jax.vmap(lambda job: wanted(job, arrays))(queue))
-    driver = _in_rounds if isinstance(work.each, Rounds) else _in_tiles
-    return driver(work.each, over, min(work.lanes, capacity), queue, count, arrays, results)  # type: ignore[operator]
+    width = min(work.lanes, capacity)
+    if isinstance(work.each, Rounds):
+        return _in_rounds(work.each, over, width, queue, count, arrays, results)
+    return _in_tiles(work.each, over, width, queue, count, arrays, results)
 
 
 def _marked(mask: Bool[Array, " jobs"]) -> tuple[Int[Array, " jobs"], Count]:

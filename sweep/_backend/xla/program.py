@@ -120,7 +120,7 @@ def padded(array: Any, capacity: int) -> Any:
     return whole
 
 
-def _loaded(saved: tuple[Any, ...], platform: str, number: int, *rest: Any) -> Program:
+def _loaded(saved: tuple[bytes, Any, Any], platform: str, number: int, *rest: Any) -> Program:
     (device,) = (x for x in jax.local_devices(backend=platform) if x.id == number)
     with own_settings():
         compiled = serialize_executable.deserialize_and_load(

@@ -113,7 +113,7 @@ class _Samples(NamedTuple):
     @classmethod
     def of(cls, rates: Float[np.ndarray, "state trial"]) -> "_Samples":
         size = abs(rates).max(axis=1, keepdims=True)
-        return cls(rates, size, np.linalg.qr((rates / np.where(size > 0, size, 1)).T, "r"))
+        return cls(rates, size, np.linalg.qr((rates / np.where(size > 0, size, 1)).T).R)
 
 
 def _smallest_total(

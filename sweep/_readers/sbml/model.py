@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from types import ModuleType
 from typing import ClassVar
 
@@ -190,7 +191,7 @@ def _domain(
     if not infected:
         return (_box(dict(zip(states, starting_sizes(start), strict=True))),)
     is_infected = np.isin(states, infected)
-    highest = typical_sizes(Formulas(network, network.rates), start, is_infected, network.defaults)
+    highest = _highest(network, tuple(infected))
     sizes = dict(zip(states, highest, strict=True))
     rates, swept = Formulas(network, network.rates, given), [name for name in params if name in varied]
     parts: list[Simplex | Box] = []
@@ -199,6 +200,13 @@ def _domain(
             parts.append(_simplex(network, total, given))
             sizes = {name: size for name, size in sizes.items() if name not in parts[-1].states}
     return (*parts, _box(sizes)) if sizes else tuple(parts)
+
+
+@lru_cache(4)
+def _highest(network: Network, infected: tuple[str, ...]) -> np.ndarray:
+    """It takes an integration, and is the same for every experiment on the file."""
+    is_infected = np.isin(list(network.rates), infected)
+    return typical_sizes(Formulas(network, network.rates), network.start(), is_infected, network.defaults)
 
 
 def _simplex(network: Network, total: Total, given: frozenset[str]) -> Simplex:
