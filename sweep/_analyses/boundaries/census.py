@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
-from .field import NEXT_TO_ZERO, Params, Role, Roles, State, States, VectorField
+from .field import NEXT_TO_ZERO, LogField, Params, Role, Roles, State, States
 from .window import Places, Window
 
 # Below this share of its scale, a state may be a zero that has been rounded.
@@ -36,7 +36,7 @@ class Site:
 class Census:
     def __init__(self, window: Window) -> None:
         self.window, self.engine = window, window.engine
-        self.field = VectorField(window.engine, window.rows)
+        self.field = LogField(window.engine, window.rows)
         self._labels: dict[object, int] = {}
 
     def sites(self, places: Places) -> list[Site]:

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
-from .field import Params, Role, Roles, State, VectorField
+from .field import LogField, Params, Role, Roles, State
 from .window import Window
 
 Vector = Float[np.ndarray, " unknown"]
@@ -48,7 +48,7 @@ class Bifurcation(ABC):
     # The test function that gives the criticality, and its words for negative and for positive.
     criticality: tuple[str, str, str] | None = None
 
-    def __init__(self, field: VectorField, window: Window, x: State, roles: Roles) -> None:
+    def __init__(self, field: LogField, window: Window, x: State, roles: Roles) -> None:
         self.field, self.window, self.x, self.roles = field, window, x, roles
         self.positive = np.flatnonzero(roles == Role.positive)
         self.count = len(self.positive)
@@ -109,7 +109,7 @@ class Transcritical(Bifurcation):
     kind = "transcritical"
     criticality = ("backward_onset", "forward", "backward")
 
-    def __init__(self, field: VectorField, window: Window, x: State, roles: Roles, orders: Vector) -> None:
+    def __init__(self, field: LogField, window: Window, x: State, roles: Roles, orders: Vector) -> None:
         super().__init__(field, window, x, roles)
         self.orders = orders
         self._level = orders @ x[self.positive]

@@ -11,9 +11,12 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ..._backend.columns import Columns, OnePoint
+from ..._numerics.linalg import jacobian
+from ..._numerics.trees import take
 from ..._regimes.engine import Engine
 
 State = Float[np.ndarray, " state"]
@@ -23,6 +26,8 @@ States = Float[np.ndarray, "point state"]
 
 # Stands in for a state that is zero, where a model may divide by it.
 NEXT_TO_ZERO = 1e-70
+# Two axes, and the parameter that gives an axis of R0.
+_MOST_MOVING = 3
 
 
 class Role(IntEnum):
@@ -31,99 +36,95 @@ class Role(IntEnum):
     accumulator = 2
 
 
-class VectorField:
+class LogField:
     """Derivatives have a column per state, and then one per parameter in `rows`."""
 
     def __init__(self, engine: Engine, rows: Sequence[int]) -> None:
-        self._equations, self._rows = engine.equations, list(rows)
+        self._field, self._columns = engine.model.field, len(engine.equations.labels) + len(rows)
+        # An argument, so that every choice of axes shares the same kernels.
+        self._moving = np.zeros((_MOST_MOVING, len(engine.equations.names)))
+        self._moving[np.arange(len(rows)), list(rows)] = 1
         # The rate at which a Simplex's total returns to its value: any rate typical of the model.
         self.damping = 0.0
-        digest, device = f"{self._equations.digest}/{self._rows}", engine.device
-        self._first = OnePoint("boundaries/first", digest, self._first_derivative, device)
+        digest, device = engine.equations.digest, engine.device
+        self._first = Columns("boundaries/first", digest, self._first_derivative, device, 128)
         self._second = OnePoint("boundaries/second", digest, self._second_derivative, device)
         self._third = OnePoint("boundaries/third", digest, self._third_derivative, device)
-        self._many = Columns("boundaries/many", digest, self._describe, device, 128)
 
     def linearise(
         self, x: State, roles: Roles, params: Params
     ) -> tuple[State, Float[np.ndarray, "state column"]]:
-        return self._first(x, roles, params, np.float64(self.damping))
+        rates, slopes, _ = self._first(*(part[..., None] for part in self._at(x, roles, params)))
+        return rates[:, 0], slopes[:, : self._columns, 0]
 
     def second(
         self, x: State, roles: Roles, params: Params, directions: Float[np.ndarray, "2 state"]
     ) -> Float[np.ndarray, "2 state column"]:
         """The derivative of the Jacobian times each direction."""
-        return self._second(x, roles, params, np.float64(self.damping), directions)
+        return self._second(directions, *self._at(x, roles, params))[..., : self._columns]
 
     def third(
         self, x: State, roles: Roles, params: Params, triples: Float[np.ndarray, "4 3 state"]
     ) -> States:
         """The third derivative along each triple of directions."""
-        return self._third(x, roles, params, np.float64(self.damping), triples)
+        return self._third(triples, *self._at(x, roles, params))
 
     def at_many(
         self, x: States, roles: Int[np.ndarray, "point state"], params: Float[np.ndarray, "parameter point"]
     ) -> tuple[States, Float[np.ndarray, "point state state"], Float[np.ndarray, " point"]]:
         """The rates, the Jacobian and the prevalence."""
-        found = self._many(x.T, roles.T, params, np.full(len(x), self.damping))
-        rates, jacobian, prevalence = (np.moveaxis(part, -1, 0) for part in found)
-        return rates, jacobian, prevalence
+        x, roles, params, *shared = self._at(x.T, roles.T, params)
+        found = self._first(
+            x, roles, params, *(np.repeat(part[..., None], x.shape[1], -1) for part in shared)
+        )
+        rates, slopes, prevalence = (np.moveaxis(part, -1, 0) for part in found)
+        return rates, slopes[..., : len(x)], prevalence
 
-    def _shares(self, x: Array, roles: Array) -> Array:
-        return jnp.where(roles == Role.positive, jnp.exp(x), x)
-
-    def _scale(self, params: Sequence[Array]) -> Array:
-        sizes = zip(self._equations.scales(tuple(params)), self._equations.shapes.values(), strict=True)
-        return jnp.concatenate([jnp.broadcast_to(jnp.asarray(s, float), shape).ravel() for s, shape in sizes])
-
-    def _rates(self, x: Array, roles: Array, params: Sequence[Array], damping: Array) -> Array:
-        equations, shares, scale = self._equations, self._shares(x, roles), self._scale(params)
-        parts = equations.rates(jnp.zeros(()), equations.split(shares * scale), tuple(params))
-        rates = jnp.concatenate([part.ravel() for part in parts]) / scale
-        rates /= jnp.where(roles == Role.positive, shares, 1)
-        sizes = jnp.where(roles == Role.positive, shares, 1)
-        for rows in equations.simplices:
-            # Pull the total back to 1. That changes nothing on the Simplex, and keeps every face invariant.
-            total = shares[rows].sum()
-            pull = ((rates * sizes)[rows].sum() + damping * (total - 1)) / total
-            pull = jnp.where((roles[rows] == Role.accumulator).any(), 0, pull)
-            rates -= np.isin(np.arange(len(x)), rows) * pull * jnp.where(roles == Role.positive, 1, shares)
-        return rates
+    def _at(self, x: np.ndarray, roles: np.ndarray, params: np.ndarray) -> tuple[np.ndarray, ...]:
+        return x, roles.astype(np.int32), params, np.asarray(self.damping, float), self._moving
 
     def _of_unknowns(
-        self, x: Array, roles: Array, params: Array, damping: Array
+        self, x: Array, roles: Array, params: Array, damping: Array, moving: Array
     ) -> tuple[Callable[[Array], Array], Array]:
-        """The rates as a function of the state and the moving parameters, and the value of these."""
+        """The rates as a function of the state and of changes in the moving parameters, and their value."""
 
         def rates(unknowns: Array) -> Array:
-            moved = dict(zip(self._rows, unknowns[len(x) :], strict=True))
-            merged = [moved.get(row, params[row]) for row in range(len(params))]
-            return self._rates(unknowns[: len(x)], roles, merged, damping)
+            return self._rates(unknowns[: len(x)], roles, params + unknowns[len(x) :] @ moving, damping)
 
-        return rates, jnp.concatenate([x, params[np.array(self._rows)]])
+        return rates, jnp.pad(x, (0, len(moving)))
 
-    def _first_derivative(self, x: Array, roles: Array, params: Array, damping: Array) -> tuple[Array, Array]:
-        rates, unknowns = self._of_unknowns(x, roles, params, damping)
-        return rates(unknowns), jax.jacfwd(rates)(unknowns)
+    def _rates(self, x: Array, roles: Array, params: Array, damping: Array) -> Array:
+        shares, is_positive = _shares(x, roles), roles == Role.positive
+        sizes = jnp.where(is_positive, shares, 1)
+        rates = self._field.rates(0.0, shares, params) / sizes
+        for rows in self._field.equations.simplices:
+            # Pull the total back to 1. That changes nothing on the Simplex, and keeps every face invariant.
+            total = take(shares, rows).sum()
+            pull = (take(rates * sizes, rows).sum() + damping * (total - 1)) / total
+            pull = jnp.where((take(roles, rows) == Role.accumulator).any(), 0, pull)
+            rates -= np.isin(np.arange(len(x)), rows) * pull * jnp.where(is_positive, 1, shares)
+        return rates
 
-    def _second_derivative(
-        self, x: Array, roles: Array, params: Array, damping: Array, along: Array
-    ) -> Array:
-        rates, unknowns = self._of_unknowns(x, roles, params, damping)
-        padded = jnp.pad(along, ((0, 0), (0, len(self._rows))))
-        return jax.vmap(lambda direction: jax.jacfwd(_along(rates, direction))(unknowns))(padded)
+    def _first_derivative(
+        self, x: Array, roles: Array, params: Array, *rest: Array
+    ) -> tuple[Array, Array, Array]:
+        prevalence = self._field.prevalence(jnp.where(roles == Role.zero, 0, _shares(x, roles)), params)
+        return *jacobian(*self._of_unknowns(x, roles, params, *rest)), prevalence
+
+    def _second_derivative(self, directions: Array, *point: Array) -> Array:
+        rates, unknowns = self._of_unknowns(*point)
+        padded = jnp.pad(directions, ((0, 0), (0, _MOST_MOVING)))
+        return lax.map(lambda direction: jacobian(_along(rates, direction), unknowns)[1], padded)
 
     def _third_derivative(
-        self, x: Array, roles: Array, params: Array, damping: Array, triples: Array
+        self, triples: Array, x: Array, roles: Array, params: Array, damping: Array, _: Array
     ) -> Array:
-        rates = partial(self._rates, roles=roles, params=list(params), damping=damping)
-        return jax.vmap(lambda t: _along(_along(_along(rates, t[0]), t[1]), t[2])(x))(triples)
+        rates = partial(self._rates, roles=roles, params=params, damping=damping)
+        return lax.map(lambda t: _along(_along(_along(rates, t[0]), t[1]), t[2])(x), triples)
 
-    def _describe(self, x: Array, roles: Array, params: Array, damping: Array) -> tuple[Array, Array, Array]:
-        rates = partial(self._rates, roles=roles, params=list(params), damping=damping)
-        state = jnp.where(roles == Role.zero, 0, self._shares(x, roles)) * self._scale(list(params))
-        prevalence = self._equations.prevalence(self._equations.split(state), tuple(params))
-        return rates(x), jax.jacfwd(rates)(x), prevalence
+
+def _shares(x: Array, roles: Array) -> Array:
+    return jnp.where(roles == Role.positive, jnp.exp(x), x)
 
 
 def _along(function: Callable[[Array], Array], direction: Array) -> Callable[[Array], Array]:

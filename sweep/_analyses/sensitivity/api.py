@@ -16,7 +16,6 @@ from ..._model.plan import Plan
 from ..._readers.experiment import ExperimentLike, load_plan
 from ..study import Study
 from ..variables import output_variables
-from .in_time import TimeJob
 from .local import ElasticityJob
 from .sampled import PrccJob, SobolJob
 
@@ -78,6 +77,8 @@ def sensitivity_job(plan: Plan, method: str, of: str | Sequence[str] | None, tim
     if method == "time":
         if of is not None:
             raise InputError("The method 'time' gives every state's sensitivity. Leave out `of`.")
+        from .in_time import TimeJob  # diffrax is slow to import.
+
         return TimeJob(replace(plan, outputs=None), times)
     if times is not None:
         raise InputError(f"The method {method!r} takes no times. Leave them out, or use the method 'time'.")
