@@ -25,10 +25,8 @@ def draft(work: Work, signature: Signature, processor: machine.Processor) -> Dra
 
     with tracing(for_llvm=True):
         text, results, workspace, stack = source_of(work, signature, processor)
-    return Draft(
-        results,
-        lambda: Program(machine.object_code(text, processor), results, workspace, stack, tuple(work.blank)),
-    )
+    settings = results, workspace, stack, tuple(work.blank)
+    return Draft(results, lambda: Program(machine.object_code(text, processor), *settings))
 
 
 class Program:

@@ -134,13 +134,8 @@ def _dot_general(evaluator: Evaluator, step: JaxprEqn, operands: list[Value]) ->
         )
         return Written.of(sums, result.shape, dtype)
     tiled = [last for last, first in ((rows - 1, shared), (result.ndim - 1, rows)) if last >= first]
-    return evaluator.product(
-        result.shape,
-        dtype,
-        inner,
-        partial(term, evaluator.indexable(left), evaluator.indexable(right)),
-        tiled,
-    )
+    left, right = evaluator.indexable(left), evaluator.indexable(right)
+    return evaluator.product(result.shape, dtype, inner, partial(term, left, right), tiled)
 
 
 def _is_worth_writing_out(evaluator: Evaluator, size: int, products: int, operands: list[Value]) -> bool:
