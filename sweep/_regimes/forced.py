@@ -1,18 +1,22 @@
 """What the engine reports of a forced model. Periodic solutions stand for equilibria, each as at time 0."""
 
+import jax
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Complex, Float, UInt8
 
-from .._model.labels import Outcome, Regime
+from .._backend.tables import Extent
+from .._model.labels import Outcome
+from .._numerics.linalg import Flag
 from .._orbits.findings import Classification, Equilibria, Reason
 from .._orbits.periodic.census import Census, stability, take_census
 from .._orbits.periodic.disease_free import disease_free, opened, periodic_r0
-from .._orbits.periodic.return_map import Numbers, Orbits, Reasons, ReturnMap, States, stacked, take
+from .._orbits.periodic.return_map import Flags, Numbers, Orbits, Reasons, ReturnMap, States, stacked, take
 from .._orbits.periodic.sameness import first_alike, is_endemic
 from .._orbits.periodic.shooting import Limits, held, linearised
 from .._system.compiled import Values
+from .labels import Candidates, Code, Labels, label, outcome_at, outcome_of
 
-_FAILURES = (Reason.not_finite, Reason.unbounded)
+_USUAL_ATTRACTORS = 16
 
 
 def dfe(step: ReturnMap, values: Values) -> States:
@@ -44,56 +48,45 @@ def classify(step: ReturnMap, values: Values, starts: States, final_state: bool)
     point, column = np.nonzero(np.hstack([signs > 0, census.generic]) & (firsts >= 0))
     attracts[point, firsts[point, column]] = True
     endemic = is_endemic(step, every)
-    oscillates = attracts & endemic & (every.returns != 1)
-    free, others, cycles = (x.sum(axis=1) for x in (attracts & ~endemic, attracts & endemic, oscillates))
-
     infected = (starts[:, step.structure.infected] > 0).any(axis=1)
-    reason = _reason(census, signs, np.flatnonzero(~infected))
-    reason[(reason == Reason.none) & (free + others == 0)] = Reason.marginal
-    regime = np.select(
-        [np.isin(reason, _FAILURES), reason != Reason.none, others == 0, free > 0, others > 1, cycles > 0],
-        [
-            Regime.failed,
-            Regime.undecided,
-            Regime.dfe,
-            Regime.bistable,
-            Regime.multi_endemic,
-            Regime.oscillatory,
-        ],
-        Regime.endemic,
-    )
     # Starts on one attractor report the same numbers, but each keeps its own phase.
     own, first = take(ends, np.s_[:, : len(starts)]), firsts[:, slots : slots + len(starts)]
     reached = take(every, (each, np.where(first >= 0, first, slots + np.arange(len(starts)))))
-    outcome = np.select(
-        [
-            ~infected | (first >= 0) & ~is_endemic(step, own),
-            np.isin(own.reason, _FAILURES),
-            first < 0,
-            own.returns == 1,
-        ],
-        [Outcome.dfe, Outcome.failed, Outcome.undecided, Outcome.endemic],
-        Outcome.oscillating,
-    )
-    summary = [
-        np.where(reason == Reason.none, x, np.nan)
-        for x in (
-            np.fmax.reduce(np.where(attracts, every.mean, np.nan), axis=1),
-            ((outcome == Outcome.dfe) & infected).sum(axis=1) / infected.sum(dtype=float),
-            free + others,
-            cycles,
-            np.fmin.reduce(np.where(oscillates, every.low, np.nan), axis=1),
-            np.fmax.reduce(np.where(oscillates, every.high, np.nan), axis=1),
-        )
-    ]
+    candidates = Candidates._make((attracts, endemic, every.returns != 1, every.mean, every.low, every.high))
+    outcome = _outcomes(step, infected, first >= 0, own)
+    basin_dfe = ((outcome == Outcome.dfe) & infected).sum(axis=1) / infected.sum(dtype=float)
     return Classification(
-        _equilibria(step, values, census),
-        *(regime.astype(np.uint8), reason, summary[0], summary[1], summary[2], summary[3]),
-        np.stack(summary[4:], axis=1),
-        *(outcome.astype(np.uint8), own.reason * infected, np.where(infected, reached.mean, 0)),
-        _in_units(step, values, own) if final_state else None,
-        *(reached.period, reached.exponent),
+        equilibria=_equilibria(step, values, census),
+        **_labels(step, candidates, _reason(census, signs, np.flatnonzero(~infected)), basin_dfe)._asdict(),
+        outcome=outcome,
+        outcome_reason=own.reason * infected,
+        final_prevalence=np.where(infected, reached.mean, 0),
+        final_state=_in_units(step, values, own) if final_state else None,
+        period=reached.period,
+        lyapunov=reached.exponent,
     )
+
+
+def _labels(step: ReturnMap, candidates: Candidates, reason: Reasons, basin_dfe: Numbers) -> Labels:
+    # The attractors go first, and a few widths serve every count of them.
+    attracts = np.asarray(candidates.attracts)
+    width = Extent.holding(attracts.sum(axis=1).max(initial=0), _USUAL_ATTRACTORS).capacity
+    order = np.argsort(~attracts, axis=1, kind="stable")[:, :width]
+    padding = (0, width - order.shape[1]), (0, 0)
+    columns = Candidates._make(
+        np.pad(np.take_along_axis(np.asarray(x), order, 1).T, padding) for x in candidates
+    )
+    return jax.tree.map(np.transpose, step.model.columns("labels", label)(columns, reason, basin_dfe))
+
+
+def _outcomes(
+    step: ReturnMap, infected: Flags, has_ended: Flags, ends: Limits
+) -> UInt8[np.ndarray, "points starts"]:
+    def one(infected: Flag, has_ended: Flag, endemic: Flag, oscillates: Flag, reason: Code) -> Code:
+        return outcome_of(infected, has_ended, outcome_at(endemic, oscillates), reason)
+
+    given = np.broadcast_arrays(infected, has_ended, is_endemic(step, ends), ends.returns != 1, ends.reason)
+    return step.model.columns("outcome", one)(*map(np.ravel, given)).reshape(has_ended.shape)
 
 
 def _reason(census: Census, signs: np.ndarray, uninfected: np.ndarray) -> Reasons:

@@ -20,6 +20,7 @@ from ..._numerics.stepping import Tolerance, attempt
 from ..._numerics.trees import Count, tree_where
 from ..._system.coordinates import Coordinates, Point
 from ..._system.field import Params, VectorField
+from ..._system.transient import Clock, held_between, jumps_around
 from ..findings import Reason
 
 # The records that a job can leave, and the numbers in each beside its point and its tangent.
@@ -27,8 +28,6 @@ RECORDS, NUMBERS = 32, 7
 # The logarithm at which the largest of the vanished states is held.
 PINNED = -45.0
 _STEPS_IN_A_ROUND, _FEWEST_STEPS = 8, 12
-# The rates are taken this far to one side of a jump, as a share of the period.
-_MARGIN = 1e-12
 # How near the section a step must land, as a share of how far below it the orbit has been.
 _LANDING = 1e-4
 # A tangent that has shrunk by so many e-folds is not worth shorter steps.
@@ -156,14 +155,13 @@ def _step(
     coordinates: Coordinates, method: Method, rtol: Number, job: Job, strict: Flag, course: _Course
 ) -> _Course:
     n, t, forced = coordinates.size, course.t, coordinates.field.equations.model.period is not None
-    since, until = _between_jumps(coordinates.field, job, t)
+    inside, until = _between_jumps(coordinates.field, job, t)
 
     def prevalence(point: Point) -> Number:
         return coordinates.field.prevalence(_state(coordinates, job, point), job.params)
 
     def field(t: Number, y: Vector) -> Vector:
-        t = jnp.clip(t, since + _MARGIN * job.span, until - _MARGIN * job.span)
-        rates = jax.jvp(partial(_rates, coordinates, job, t), (y[:n],), (y[n:-1],))
+        rates = jax.jvp(partial(_rates, coordinates, job, inside(t)), (y[:n],), (y[n:-1],))
         return jnp.concatenate([*rates, prevalence(y[:n])[None]])
 
     def allowed(y: Vector) -> Vector:
@@ -196,14 +194,14 @@ def _step(
     return tree_where(moves, moved, course._replace(size=size))
 
 
-def _between_jumps(field: VectorField, job: Job, t: Number) -> tuple[Number, Number]:
-    """The jumps on either side of a time. The ends of the period count as such."""
+def _between_jumps(field: VectorField, job: Job, t: Number) -> tuple[Clock, Number]:
+    """What holds a time between the jumps on either side of `t`, and the time of the next."""
     if field.equations.model.period is None:
-        return jnp.zeros(()), jnp.full((), jnp.inf)
-    jumps = field.equations.jumps(tuple(job.params))
-    jumps = jumps - job.span * jnp.floor(jumps / job.span)
-    since = jnp.max(jnp.where(jumps <= t, jumps, 0), initial=0)
-    return since, jnp.minimum(jnp.min(jnp.where(jumps > t, jumps, jnp.inf), initial=jnp.inf), job.span)
+        return lambda t: t, jnp.full((), jnp.inf)
+    since, until = jumps_around(field.equations, t, job.params)
+    # A jump that is declared at a multiple of the period may be rounded to just before its end.
+    until = jnp.where(until > (1 - 1e-9) * job.span, job.span, until)
+    return held_between(since, until), until
 
 
 def _pinned(coordinates: Coordinates, job: Job, point: Point) -> Point:

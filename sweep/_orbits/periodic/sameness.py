@@ -40,11 +40,13 @@ def first_alike(step: ReturnMap, limits: Limits, least: Numbers) -> Int[np.ndarr
 
 def _interleave(one: Cloud, other: Cloud) -> bool:
     """Whether returns of one lie as close to the other's as to its own. Two attractors have a gap between."""
+    from scipy.spatial.distance import cdist  # Slow to import, and only chaos needs it.
+
     extent = np.maximum(np.ptp(one, axis=0), np.ptp(other, axis=0)) + 1e-4 * abs(one).max(axis=0) + 1e-30
 
     def nearest(some: Cloud, rest: Cloud, rank: int) -> Float[np.ndarray, " samples"]:
         """From returns throughout the orbit, since it may linger in one part of the attractor."""
-        apart = (abs(some[:: len(some) // _SAMPLES, None] - rest) / extent).max(axis=2)
+        apart = cdist(some[:: len(some) // _SAMPLES] / extent, rest / extent, "chebyshev")
         return np.partition(apart, rank, axis=1)[:, rank]
 
     return any(
