@@ -1,0 +1,1 @@
+"""Decide whether a certificate is a proof, in rational and interval arithmetic."""
