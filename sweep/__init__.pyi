@@ -1,6 +1,8 @@
 from ._analyses.check.checker import check as check
 from ._analyses.check.compound import compound_matrix as compound_matrix
 from ._analyses.equilibria import equilibria as equilibria
+from ._analyses.formulas.api import formulas as formulas
+from ._analyses.proofs.api import prove as prove
 from ._analyses.run import run as run
 from ._analyses.sensitivity.api import sensitivity as sensitivity
 from ._analyses.simulate import simulate as simulate

@@ -21,12 +21,14 @@ from .._system.compiled import Values
 from .check.on_grid import ClaimFlags, TracedClaims
 from .point_arrays import label_counts, output_results, point_results
 from .study_job import StudyJob
-from .variables import EQUILIBRIUM_SLOTS, chosen_variables
+from .variables import EQUILIBRIUM_SLOTS, UNRESERVED, chosen_variables
 
 if TYPE_CHECKING:
     import xarray
     from distributed import Client
     from jax import Device
+
+    from .proofs.on_map import ProofFlags
 
 _FLAGS = ("claim_applies", "claim_violated")
 _OF_CLAIMS = ("claim", *_FLAGS)
@@ -93,9 +95,12 @@ class RegimeJob(StudyJob):
 
     def prepare(self, device: "Device", cancel: Event) -> Compute:
         engine = self.study.engine(device, cancel)
-        return partial(
-            self._compute, engine, ClaimFlags(engine, self._claims) if self.analysis["claims"] else None
-        )
+        claims, proofs = ClaimFlags(engine, self._claims) if self.analysis["claims"] else None, None
+        if self.layout.variables.get("proved") == UNRESERVED["proved"]:
+            from .proofs.on_map import ProofFlags  # It imports SymPy, which is slow.
+
+            proofs = ProofFlags(self.study.equations, cancel)
+        return partial(self._compute, engine, claims, proofs)
 
     def revision(self) -> str:
         if self.analysis["claims"] and not self._claims_digest:
@@ -121,7 +126,7 @@ class RegimeJob(StudyJob):
             counts["equilibria_left_out"] = crowded
         return counts
 
-    def _compute(self, engine: Engine, claims: ClaimFlags | None, points: Arrays) -> Arrays:
+    def _compute(self, engine: Engine, claims: ClaimFlags | None, proofs: "ProofFlags | None", points: Arrays) -> Arrays:
         kept = {name: points[KEPT + name] for name in self.revised_from if KEPT + name in points}
         if kept and claims is None:
             return {}
@@ -135,10 +140,10 @@ class RegimeJob(StudyJob):
         if self.plan.outputs:
             arrays |= output_results(engine, self.study, self.plan.outputs, values)
         if "regime" in wanted:
-            return arrays | self._long_run(engine, claims, values)
+            return arrays | self._long_run(engine, claims, proofs, values)
         return arrays | ({"r0": engine.r0(values)} if "r0" in wanted else {})
 
-    def _long_run(self, engine: Engine, claims: ClaimFlags | None, values: Values) -> Arrays:
+    def _long_run(self, engine: Engine, claims: ClaimFlags | None, proofs: "ProofFlags | None", values: Values) -> Arrays:
         wanted = self.layout.variables
         periods = [name for name in ("period", "lyapunov") if name in wanted and name in self.plan.add]
         classification = engine.classify(values, self.study.shares, "final_state" in wanted, bool(periods))
@@ -148,6 +153,8 @@ class RegimeJob(StudyJob):
             arrays["equilibrium_state"] = _in_slots(classification.equilibria.state)
         if "equilibrium_growth" in wanted:
             arrays["equilibrium_growth"] = _in_slots(engine.growth(values, classification.equilibria))
+        if proofs is not None:
+            arrays["proved"] = proofs(values, engine.scales(values), classification)
         if claims is not None:
             flags = zip(_FLAGS, claims(values, classification), strict=True)
             arrays |= {name: flag for name, flag in flags if name in wanted}

@@ -11,6 +11,7 @@ from .._model.plan import Plan
 EQUILIBRIUM_SLOTS = 8
 # The dimensions, in any kind of store, that are not axes of its space.
 NOT_AXES = ("start", "state", "equilibrium", "claim", "parameter", "bound", "time")
+PROVED = "global stability is proved"
 _OTHER_NAMES = ("start_state", "regime_reason", "outcome_reason", "outputs_reason", GROUP)
 
 
@@ -45,6 +46,8 @@ ON_REQUEST = {
     "period": _number("period of the trajectory's attractor", "start"),
     "lyapunov": _number("largest Lyapunov exponent of the trajectory's attractor", "start"),
 }
+# An output may have one of these names, as it could before they were taken. It then has the name to itself.
+UNRESERVED = {"proved": _count(PROVED)}
 
 
 def output_variables(plan: Plan) -> dict[str, Variable]:
@@ -66,8 +69,9 @@ def output_variables(plan: Plan) -> dict[str, Variable]:
 
 def chosen_variables(plan: Plan, why_no_regimes: str | None = None) -> dict[str, Variable]:
     """With outputs, the long-run variables go if there is a reason, or if `regime` is dropped."""
-    known = USUAL | ON_REQUEST
-    require_known("variable in [store] add:", plan.add, [*known, "start_state", *output_variables(plan)])
+    outputs = output_variables(plan)
+    known = USUAL | ON_REQUEST | {name: each for name, each in UNRESERVED.items() if name not in outputs}
+    require_known("variable in [store] add:", plan.add, [*known, "start_state", *outputs])
     require_known("variable in [store] drop:", plan.drop, [*known, "start_state"])
     if "regime" in plan.drop and not plan.outputs:
         raise InputError(
@@ -83,7 +87,7 @@ def chosen_variables(plan: Plan, why_no_regimes: str | None = None) -> dict[str,
         if name in lacking:
             raise InputError(f"[store] adds {name!r}, but {lacking[name]}")
     kept = {*usual, *plan.add} - {*plan.drop, *lacking, *(["r0"] if plan.via else [])}
-    return {name: known[name] for name in known if name in kept} | output_variables(plan)
+    return {name: known[name] for name in known if name in kept} | outputs
 
 
 def _lacking(plan: Plan) -> dict[str, str]:

@@ -22,6 +22,8 @@ _COMMANDS = {
     "status": "report a store's progress and regimes",
     "verify": "recompute a sample of a store by other means",
     "check": "test a model's claims",
+    "prove": "prove global stability at a point, with a Lyapunov function",
+    "formulas": "print a model's equations, disease-free state, R0 and elasticities",
     "sensitivity": "find which parameters matter",
     "plot": "draw a store",
     "models": "list the models and bundled experiments, or describe one",

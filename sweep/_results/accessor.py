@@ -160,7 +160,7 @@ class SweepAccessor:
         """Draw a stored variable as a map, a line, a scatter plot or a table, as its dimensions suggest.
 
         Args:
-            var: By default the regime, or the sensitivities.
+            var: By default the regime, or the sensitivities. `"proved"` is hatched over the regimes.
             x: The horizontal axis. By default the two longest are drawn, and the rest make panels.
             y: The vertical axis.
             claim: Hatch where this claim's hypothesis holds, and mark its violations.

@@ -1,7 +1,9 @@
 """Try each dictionary in turn, until the exact check accepts what the search proposes."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -18,6 +20,8 @@ from .search.program import solve
 from .search.scaled import ScaledSystem
 
 State = Float[np.ndarray, " state"]
+Term = TypeVar("Term")
+_DIGITS = (2, 3, 5, 8, 17)
 
 
 class Prover:
@@ -26,15 +30,26 @@ class Prover:
     def __init__(self, equations: Equations) -> None:
         self.model, self._infected = RationalModel(SymbolicModel(equations)), equations.infected
 
-    def prove(self, values: Sequence[float], equilibrium: State, scales: State) -> Theorem:
-        """Raises `NotProved` on failure. The equilibrium may be any: nothing is assumed of it."""
+    def prove(self, values: Sequence[float], equilibrium: State, scales: State, shortened: bool = False) -> Theorem:
+        """Raises `NotProved` on failure. Nothing is assumed of the equilibrium.
+
+        If `shortened`, the weights have as few digits as will do, for a reader's sake.
+        """
         system = self.model.at(values)
-        failure = NotProved("No Lyapunov function was found among sums of Volterra and quadratic terms.")
+        failure = NotProved(
+            "No sum of Volterra and quadratic terms was found to be a Lyapunov function. "
+            "The equilibrium may be globally stable all the same."
+        )
         for certificate, reduced in self.certificates(system, equilibrium, scales):
             try:
-                return check(system, certificate, reduced)
+                theorem = check(system, certificate, reduced)
             except NotProved as refusal:
                 failure = NotProved(f"A Lyapunov function was proposed, but failed the exact check. {refusal}")
+                continue
+            for digits in _DIGITS if shortened else ():
+                with suppress(NotProved):
+                    return check(system, _rounded(certificate, digits), reduced)
+            return theorem
         raise failure
 
     def certificates(
@@ -64,23 +79,17 @@ class Prover:
                 yield certificate, reduced
 
 
+def _rounded(certificate: Certificate, digits: int) -> Certificate:
+    """Scaled so that V's first weight is 1."""
+    first = next(iter(certificate.function.values()))
+
+    def rounded(weights: Mapping[Term, float]) -> dict[Term, float]:
+        return {term: float(f"{weight / first:.{digits}g}") for term, weight in weights.items()}
+
+    return replace(certificate, function=rounded(certificate.function), remainder=rounded(certificate.remainder))
+
+
 def lone_stable(found: Equilibria) -> Int[np.ndarray, " point"]:
     """The slot of each point's one stable equilibrium, or -1 where there is not exactly one."""
     stable = found.stability > 0
     return np.where(stable.sum(axis=1) == 1, stable.argmax(axis=1), -1)
-
-
-def proved_at(
-    prover: Prover,
-    values: Float[np.ndarray, "parameter point"],
-    found: Equilibria,
-    scales: Float[np.ndarray, "state point"],
-    worth_trying: np.ndarray,
-) -> Float[np.ndarray, " point"]:
-    """1 where a proof is found, and else 0."""
-    proved, slots = np.zeros(len(worth_trying)), lone_stable(found)
-    for point in np.flatnonzero(worth_trying & (slots >= 0)):
-        with suppress(NotProved):
-            prover.prove(values[:, point].tolist(), found.state[point, slots[point]], scales[:, point])
-            proved[point] = 1
-    return proved

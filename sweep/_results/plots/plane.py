@@ -31,6 +31,7 @@ _MARKS_ACROSS = 28
 _R0_LINE: LineStyle = {"color": "black", "linestyle": "--", "linewidth": 1.2}
 _BOUNDARY: LineStyle = {"color": "black", "linestyle": "-", "linewidth": 0.7}
 VIOLATION: LineStyle = {"color": "black", "marker": "x", "markersize": 4, "linestyle": "none"}
+PROOF_LABEL = "proved globally stable"
 
 
 @dataclass(frozen=True)
@@ -75,6 +76,7 @@ def draw_planes(
     y: str | None,
     claimed: bool,
     overlay: Overlay | None,
+    proofs: bool = False,
 ) -> None:
     drawn = [axis for axis in (x, y) if axis]
     facets = open_facets(dataset, name, drawn, canvas, alone=None if y else (6.8, 2.6))
@@ -104,8 +106,11 @@ def draw_planes(
             entries |= _regime_edges(ax, plane)
         if not overlay and not name.startswith("elasticity_"):
             entries |= _r0_line(ax, plane)
+        if proofs:
+            entries |= _hatching(ax, plane, "proved", "\\", PROOF_LABEL)
         if claimed:
-            entries |= _hatching(ax, plane) | _violations(ax, plane, whole)
+            entries |= _hatching(ax, plane, "claim_applies", "/", "hypothesis holds")
+            entries |= _violations(ax, plane, whole)
     label = axis_label if len(planes) == 1 else symbol
     canvas.label(label(dataset, x), label(dataset, y) if y else "")
     canvas.legend(entries)
@@ -196,12 +201,12 @@ def _regime_edges(ax: Axes, plane: Plane) -> dict[str, Artist]:
     return {"regime boundary": Line2D([], [], **_BOUNDARY)} if any(drawn) else {}
 
 
-def _hatching(ax: Axes, plane: Plane) -> dict[str, Artist]:
-    applies = plane.field("claim_applies") == 1
+def _hatching(ax: Axes, plane: Plane, flag: str, stroke: str, label: str) -> dict[str, Artist]:
+    applies = plane.field(flag) == 1
     if applies.any():
-        ax.contourf(*plane.to_the_frame(applies), levels=[0.5, 1.5], colors="none", hatches=["//"])
+        ax.contourf(*plane.to_the_frame(applies), levels=[0.5, 1.5], colors="none", hatches=[2 * stroke])
         _contour(ax, plane, applies, 0.5, _BOUNDARY)
-    return {"hypothesis holds": Patch(facecolor="none", edgecolor="black", hatch="///", linewidth=0.7)}
+    return {label: Patch(facecolor="none", edgecolor="black", hatch=3 * stroke, linewidth=0.7)}
 
 
 def _violations(ax: Axes, plane: Plane, whole: xr.Dataset) -> dict[str, Artist]:

@@ -10,17 +10,18 @@ from ..._errors import InputError, require_known
 from .canvas import Canvas
 from .colours import colouring, words
 from .facets import open_facets
-from .plane import VIOLATION, use_scale
+from .plane import PROOF_LABEL, VIOLATION, use_scale
 from .styles import LineStyle, TextStyle
 from .text import axis_label, literal, symbol
 
 _MOST_DOTS = 100_000
 _MOST_LABELS = 60
 _RING: LineStyle = {"marker": "o", "markerfacecolor": "none", "color": "black", "linestyle": "none"}
+_STROKE: LineStyle = {"marker": "+", "color": "black", "linestyle": "none", "rasterized": True}
 
 
 def draw_scatter(
-    dataset: xr.Dataset, canvas: Canvas, name: str, x: str | None, y: str | None, claimed: bool
+    dataset: xr.Dataset, canvas: Canvas, name: str, x: str | None, y: str | None, claimed: bool, proofs: bool = False
 ) -> None:
     dataset = dataset.assign_coords(point=dataset["point"].variable)
     x, y = _choose(dataset, name, x, y)
@@ -50,6 +51,10 @@ def draw_scatter(
             linewidths=0.3 if size > 20 else 0,
             plotnonfinite=True,
         )
+        if proofs:
+            proved = part["proved"].values == 1
+            stroke = _STROKE | {"markersize": size**0.5, "markeredgewidth": 0.7 if size > 20 else 0.3}
+            entries[PROOF_LABEL] = ax.plot(*(at[proved] for at in places), **stroke)[0]
         if claimed:
             entries |= _claim(ax, part, places, size)
         if claimed and total > most and is_numeric(part[x]) and is_numeric(part[y]):

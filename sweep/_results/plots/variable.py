@@ -16,6 +16,7 @@ from ..._analyses.stored import (
     require_points,
     variable,
 )
+from ..._analyses.variables import PROVED
 from ..._errors import InputError, require_known
 from .boundaries import Overlay, as_overlay
 from .canvas import Canvas
@@ -61,6 +62,10 @@ def draw_variable(
     require_points(array)
     if not is_numeric(array):
         raise InputError(f"{name!r} holds text. Draw a variable of numbers: {', '.join(names_in(dataset))}.")
+    # Proofs are drawn over the regimes. A parameter or an output of that name is drawn like any other.
+    proofs = name == "proved" and array.attrs.get("long_name") == PROVED and "regime" in dataset
+    if proofs:
+        name, array = "regime", variable(dataset, "regime")
     if x is not None and x == y:
         raise InputError(f"x and y are both {x!r}. Choose two different ones.")
     if claim is not None:
@@ -75,9 +80,9 @@ def draw_variable(
         _require_unused("a table of indices", x=x, y=y, claim=claim)
         draw_indices(dataset, canvas, [name] if var else _indices(dataset))
     elif "point" in array.dims:
-        draw_scatter(dataset, canvas, name, x, y, claim is not None)
+        draw_scatter(dataset, canvas, name, x, y, claim is not None, proofs)
     else:
-        _draw_on_grid(dataset, canvas, name, x, y, claim is not None, overlay)
+        _draw_on_grid(dataset, canvas, name, x, y, claim is not None, overlay, proofs)
     return canvas.figure
 
 
@@ -89,6 +94,7 @@ def _draw_on_grid(
     y: str | None,
     claimed: bool,
     overlay: Overlay | None,
+    proofs: bool,
 ) -> None:
     axes = [axis for axis in free_axes(dataset[name]) if is_numeric(dataset[axis])]
     if not axes:
@@ -104,7 +110,7 @@ def _draw_on_grid(
     x = x or spare.pop(0)
     y = y or next(iter(spare), None)
     if y or claimed or meanings(dataset[name]):
-        draw_planes(dataset, canvas, name, x, y, claimed, overlay)
+        draw_planes(dataset, canvas, name, x, y, claimed, overlay, proofs)
     else:
         draw_along(dataset, canvas, name, x)
 
