@@ -4,7 +4,6 @@ from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING
 
-import jax
 from jax.typing import ArrayLike
 
 from .._errors import InputError, require_known
@@ -78,7 +77,7 @@ def for_all_states(holds: Callable[[Record, Record], ArrayLike]) -> Predicate:
     """A hypothesis or conclusion that is true where `holds(y, p)` is true all over the domain's interior.
 
     Args:
-        holds: A JAX function `(y, p)` of one state. It is tried at a sample of the domain.
+        holds: A JAX function `(y, p)` of one state. The domain is searched for one at which it fails.
 
     Returns:
         A function `(p, found)`, for a `sweep.Claim`'s `when` or `then`.
@@ -91,6 +90,7 @@ def for_all_states(holds: Callable[[Record, Record], ArrayLike]) -> Predicate:
     """
 
     def predicate(p: Record, found: "Found") -> Truth:
-        return found._all_of(jax.vmap(lambda y: holds(y, p))(found._states))
+        equations = found._equations
+        return found._search.holds_throughout(lambda state: holds(equations.y(equations.split(state)), p))
 
     return predicate

@@ -1,9 +1,10 @@
 """The `found` that a claim receives: what the engine learnt of one point. It notes what is read."""
 
 from collections.abc import Callable, Mapping
+from typing import Protocol
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Float
 
 from .._errors import InputError, require_known, suggestion
 from .equations import Equations
@@ -22,6 +23,19 @@ COUNTS = ("n_endemic", "n_stable_endemic", "n_attractors", "n_cycles")
 _REGIMES = [regime.name for regime in Regime if Regime.pending < regime < Regime.undecided]
 
 
+class StateSearch(Protocol):
+    """The checker's search of the domain, at one point."""
+
+    @property
+    def scales(self) -> Float[Array, " state"]: ...
+
+    def equilibria(self) -> Float[Array, "slot state"]:
+        """As shares of the scales. An empty slot holds NaN."""
+
+    def holds_throughout(self, holds: Callable[[Float[Array, " state"]], object], thorough: bool = False) -> Truth:
+        """A `thorough` search is made in full even on a map."""
+
+
 class Found:
     """Fields arrive as floats, so that NaN can stand for unknown, and are handed out in their own types."""
 
@@ -37,13 +51,9 @@ class Found:
     n_attractors: Count
     n_cycles: Count
 
-    def __init__(
-        self, equations: Equations, fields: Mapping[str, Array], states: Callable[[], Record]
-    ) -> None:
-        self._equations, self._fields, self._make_states = equations, fields, states
+    def __init__(self, equations: Equations, fields: Mapping[str, Array], search: StateSearch) -> None:
+        self._equations, self._fields, self._search = equations, fields, search
         self._read: set[str] = set()
-        # For each `for_all_states`, whether it holds at each state.
-        self._per_state: list[Bool[Array, " state"]] = []
 
     def __getattr__(self, name: str) -> "Array | Record | _Regime":
         if name not in FIELDS:
@@ -69,16 +79,6 @@ class Found:
             raise InputError(
                 'A backward bifurcation needs a parameter. Give the model `contact_rate="beta"`.'
             )
-
-    @property
-    def _states(self) -> Record:
-        return self._make_states()
-
-    def _all_of(self, holds: object) -> Truth:
-        if not isinstance(holds, Array) or holds.dtype != jnp.bool_ or holds.size != len(holds):
-            raise InputError("The function in for_all_states must return one true or false, such as `a < b`.")
-        self._per_state.append(holds.ravel())
-        return jnp.all(holds)
 
 
 class _Regime:

@@ -6,17 +6,31 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Array
 
-from ..._model.found import FROM_EQUILIBRIA, FROM_TRAJECTORIES, STATES
+from ..._model.equations import Equations
+from ..._model.found import FIELDS, FROM_EQUILIBRIA, FROM_TRAJECTORIES, STATES
 from ..._model.labels import Regime, is_decided
 from ..._orbits.findings import Classification, Equilibria, count_in_rows
 from ..._regimes.engine import Engine
 from .backward import Bifurcation
 
 Fields = dict[str, np.ndarray]
+# Where a search of the domain starts: the DFE and the lowest endemic equilibria, end to end. No claim sees it.
+EQUILIBRIA, _SLOTS = "equilibria", 4
+ALL_FIELDS = (*FIELDS, EQUILIBRIA)
 
 
-def equilibrium_fields(found: Equilibria, names: Collection[str] = FROM_EQUILIBRIA) -> Fields:
+def field_shape(equations: Equations, name: str) -> tuple[int, ...]:
+    """At one point."""
+    size = len(equations.labels)
+    return (size,) if name in STATES else (_SLOTS * size,) if name == EQUILIBRIA else ()
+
+
+def equilibrium_fields(found: Equilibria, names: Collection[str] = ALL_FIELDS) -> Fields:
     count, fields = found.n_endemic, {}
+    if EQUILIBRIA in names:
+        points, slots, states = found.state.shape
+        fields[EQUILIBRIA] = np.full((_SLOTS * states, points), np.nan)
+        fields[EQUILIBRIA][: slots * states] = found.state.reshape(points, slots * states).T[: _SLOTS * states]
     if "dfe" in names:
         fields["dfe"] = found.state[:, 0].T
     if "endemic" in names:
@@ -57,7 +71,7 @@ def guessed_fields(found: Equilibria) -> Fields:
 def are_known(fields: Mapping[str, Array | np.ndarray], names: Iterable[str]) -> Array | np.ndarray:
     """For NumPy's arrays, or for JAX's inside a kernel."""
     known: Array | np.ndarray = np.array(True)
-    for name in names:
+    for name in (name for name in names if name != EQUILIBRIA):
         # `endemic` is rightly NaN where there is none, and so is an accumulator in either state.
         field = fields["n_endemic" if name == "endemic" else name]
         known = known & ((field == field).any(axis=0) if name == "dfe" else field == field)
@@ -131,7 +145,7 @@ class Evidence:
 
     def _prepare(self, name: str) -> None:
         if name not in self._fields:
-            rows = (len(self._instrument.engine.equations.labels),) if name in STATES else ()
+            rows = field_shape(self._instrument.engine.equations, name)
             self._fields[name], self._measured[name] = np.empty((*rows, len(self))), np.zeros(len(self), bool)
 
 

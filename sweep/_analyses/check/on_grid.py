@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from ..._model.claim import Claim, Predicate, conclusion_of
 from ..._model.equations import Equations, one_value
-from ..._model.found import FIELDS, FROM_TRAJECTORIES, STATES, Found
+from ..._model.found import FROM_TRAJECTORIES, Found
 from ..._model.labels import Regime, is_decided
 from ..._model.record import Record
 from ..._model.types import Scalar, Truth
@@ -19,7 +19,7 @@ from ..._orbits.findings import Classification, Equilibria
 from ..._regimes.engine import Engine
 from . import outlines
 from .backward import Bifurcation
-from .evidence import Fields, are_known, equilibrium_fields, trajectory_fields
+from .evidence import ALL_FIELDS, Fields, are_known, equilibrium_fields, field_shape, trajectory_fields
 from .programs import STATE_COUNT, Condition, Program, pinned
 
 # Too few states can only hide a conclusion's failure, but could make a false hypothesis seem true.
@@ -90,7 +90,7 @@ class ClaimFlags:
         """The second worker to ask would only wait while the first compiles the engine."""
         if next(self._callers) == 1:
             equations = self._engine.equations
-            shapes = {name: (len(equations.labels), 0) if name in STATES else (0,) for name in FIELDS}
+            shapes = {name: (*field_shape(equations, name), 0) for name in ALL_FIELDS}
             self.program(
                 np.empty((len(equations.names), 0)), {name: np.empty(n) for name, n in shapes.items()}
             )
@@ -135,7 +135,7 @@ class ClaimFlags:
 def _reads(conditions: Sequence[Condition]) -> list[str]:
     """With the regime, which says whether a point is decided, and the count that vouches for `endemic`."""
     names = {"regime", *(name for condition in conditions for name in condition.reads)}
-    return [name for name in FIELDS if name in names or (name == "n_endemic" and "endemic" in names)]
+    return [name for name in ALL_FIELDS if name in names or (name == "n_endemic" and "endemic" in names)]
 
 
 def _program(

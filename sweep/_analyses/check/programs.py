@@ -13,35 +13,63 @@ from jaxtyping import Array, Float, PyTree
 
 from ..._backend.columns import Columns
 from ..._backend.jaxprs import Traced, calls_python, digest_of, steps_of
-from ..._errors import as_table, require_known, with_declared_keys
+from ..._errors import InputError, as_table, require_known, with_declared_keys
 from ..._model.blame import blaming, refuse
 from ..._model.claim import Claim, Predicate
 from ..._model.equations import Equations, one_value
-from ..._model.found import FIELDS, STATES, Found
+from ..._model.found import FIELDS, Found
 from ..._model.indices import require_indices_within
 from ..._model.record import Record
-from ..._model.starts import onto_domain
 from ..._model.types import Scalar, Truth
 from ..._regimes.engine import Engine
+from .evidence import ALL_FIELDS, EQUILIBRIA, field_shape
 from .margins import with_margin
 from .outlines import Outline
+from .worst_state import EFFORT, worst_state
 
-STATE_COUNT = 256
-# The nearest that a state comes to a face of the domain, as a share of its scale.
-_NEAREST = 1e-12
+STATE_COUNT = EFFORT.sample
 _DEAR = re.compile("scan|while|eigh?|svd|lu|qr|geqrf|cholesky|schur|.*_solve|.*callback")
 
 
-def spread_states(equations: Equations, count: int) -> np.ndarray:
-    """Shares of each state's scale, a column each: first one beside each face, then a mix of near and far."""
-    size = len(equations.labels)
-    uniform, near, depth, side = 1 - np.random.default_rng(0).random((count, 4, size)).transpose(1, 2, 0)
-    shrink = np.where(near < np.arange(count) % 3 / 3, _NEAREST ** (depth**2), 1.0)
-    faces = min(size, count // 2)
-    shrink[:, :faces] = np.where(np.eye(size, faces), _NEAREST, 1.0)
-    side[:, :faces] = 0
-    within_box = np.where(side < 0.7, uniform * shrink, 1 - uniform * shrink)
-    return onto_domain(equations, within_box, -np.log(uniform) * shrink)
+class PointSearch:
+    """Searches of the domain while one point is traced, and what they found."""
+
+    def __init__(
+        self, equations: Equations, values: tuple[Scalar, ...], fields: Mapping[str, Array], count: int
+    ) -> None:
+        self._equations, self._values, self._fields, self._count = equations, values, fields, count
+        self.reads_equilibria = False
+        self.conditions: list[ClosedJaxpr] = []
+        # From the first search that fails, and NaN if none does.
+        self.failing_state: Array | np.ndarray = np.full(len(equations.labels), np.nan)
+
+    @property
+    def scales(self) -> Float[Array, " state"]:
+        pairs = zip(self._equations.scales(self._values), self._equations.shapes.values(), strict=True)
+        return jnp.concatenate([jnp.broadcast_to(*pair).ravel() for pair in pairs])
+
+    def equilibria(self) -> Float[Array, "slot state"]:
+        if self._equations.model.period is not None:
+            return jnp.full((1, len(self._equations.labels)), jnp.nan)
+        self.reads_equilibria = True
+        return self._fields[EQUILIBRIA].reshape(-1, len(self._equations.labels)) / self.scales
+
+    def holds_throughout(self, holds: Callable[[Float[Array, " state"]], object], thorough: bool = False) -> Truth:
+        scales = self.scales
+
+        def at_shares(shares: Float[Array, " state"]) -> Truth:
+            truth = holds(shares * scales)
+            if not isinstance(truth, Array | bool | np.bool_) or jnp.result_type(truth) != bool or np.size(truth) != 1:
+                raise InputError("The function in for_all_states must return one true or false, such as `a < b`.")
+            return jnp.reshape(truth, ())
+
+        self.conditions.append(jax.make_jaxpr(at_shares)(np.zeros(len(scales))))
+        count = max(self._count, STATE_COUNT) if thorough else self._count
+        margin, shares = worst_state(self._equations, self.conditions[-1], count, self.equilibria)
+        is_first = (margin < 0) & jnp.isnan(self.failing_state)
+        self.failing_state = jnp.where(is_first, shares * scales, self.failing_state)
+        # A comparison whose own margin is the search's, so that `with_margin` can read it.
+        return jnp.exp(jnp.sign(margin) * jnp.clip(abs(margin), 1e-12, 500)) > 1
 
 
 class Condition:
@@ -58,6 +86,7 @@ class Condition:
         outline: Outline | None = None,
     ) -> None:
         self._equations, self._predicate, self._state_count = equations, predicate, state_count
+        self._searched: list[ClosedJaxpr] = []
         self.reads: tuple[str, ...] = outline.reads if outline else ()
         self.over_states = outline.over_states if outline else False
         if outline is None:
@@ -73,8 +102,9 @@ class Condition:
 
     @property
     def is_dear(self) -> bool:
-        """Whether it loops, or calls LAPACK or Python."""
-        return any(_DEAR.fullmatch(step.primitive.name) for step in steps_of(self.program))
+        """Whether what it asks of each state loops, or calls LAPACK or Python."""
+        steps = (step for condition in self._searched for step in steps_of(condition))
+        return any(_DEAR.fullmatch(step.primitive.name) for step in steps)
 
     def holds(self, values: Sequence[Scalar], fields: Mapping[str, Array]) -> Truth:
         return jaxpr_as_fun(self.program)(*jax.tree.leaves((values, fields)))[0]
@@ -84,31 +114,18 @@ class Condition:
         return with_margin(self.program, jax.tree.leaves((values, fields)))
 
     def _at_point(self, values: tuple[Scalar, ...], fields: dict[str, Array]) -> list[Array]:
-        found = Found(self._equations, fields, lambda: self._records(values))
+        search = PointSearch(self._equations, values, fields, self._state_count)
+        found = Found(self._equations, fields, search)
         holds = one_value(self._predicate, self._equations.p(values), found)
         if holds.dtype != bool:
             raise refuse(
                 self._predicate, "A claim's `when` and `then` must give true or false, such as `a < b`."
             )
         self.reads = tuple(name for name in FIELDS if name in found._read)
-        self.over_states = bool(found._per_state)
-        if not self.over_states:
-            return [holds]
-        # The failing state farthest from the faces is the easiest to check by other means.
-        inwardness = jnp.where(jnp.all(jnp.stack(found._per_state), axis=0), 0, self._shares.min(axis=0))
-        witness = self._states(values)[jnp.argmax(inwardness)]
-        return [holds, jnp.where(inwardness.max() > 0, witness, jnp.nan)]
-
-    @cached_property
-    def _shares(self) -> np.ndarray:
-        return spread_states(self._equations, self._state_count)
-
-    def _states(self, values: tuple[Scalar, ...]) -> Float[Array, "sample state"]:
-        pairs = zip(self._equations.scales(values), self._equations.shapes.values(), strict=True)
-        return self._shares.T * jnp.concatenate([jnp.broadcast_to(*pair).ravel() for pair in pairs])
-
-    def _records(self, values: tuple[Scalar, ...]) -> Record:
-        return self._equations.y(jax.vmap(self._equations.split)(self._states(values)))
+        self.reads += (EQUILIBRIA,) * search.reads_equilibria
+        self.over_states = bool(search.conditions)
+        self._searched = search.conditions
+        return [holds, jnp.asarray(search.failing_state)] if self.over_states else [holds]
 
 
 def _salt(program: Traced) -> str:
@@ -129,8 +146,8 @@ def pinned(equations: Equations, claim: Claim, p: Record) -> dict[str, Array]:
 def point_shapes(
     equations: Equations,
 ) -> tuple[tuple[jax.ShapeDtypeStruct, ...], dict[str, jax.ShapeDtypeStruct]]:
-    scalar, state = (jax.ShapeDtypeStruct(shape, np.float64) for shape in ((), (len(equations.labels),)))
-    return (scalar,) * len(equations.names), {name: state if name in STATES else scalar for name in FIELDS}
+    fields = {name: jax.ShapeDtypeStruct(field_shape(equations, name), np.float64) for name in ALL_FIELDS}
+    return (jax.ShapeDtypeStruct((), np.float64),) * len(equations.names), fields
 
 
 class Program:

@@ -145,7 +145,8 @@ def _moved(step: JaxprEqn, inputs: list[np.ndarray], data: Sequence[int]) -> lis
     for at in data:
         numbered[at] = np.arange(len(pool), len(pool) + inputs[at].size, dtype=float).reshape(inputs[at].shape)
         pool += list(_expressions(inputs[at]).flat)
-    if any(x.dtype == object for x in numbered) or step.params.get("fill_value") not in (None, np.nan):
+    fill = step.params.get("fill_value")
+    if any(x.dtype == object for x in numbered) or not (fill is None or np.isnan(fill)):
         raise NoFormula("The model indexes an array by a state or a parameter, or beyond its end.")
     elements = np.array(pool, object)
     return [np.asarray(elements[np.nan_to_num(x).astype(int)], object) for x in _bind(step, numbered)]

@@ -15,8 +15,9 @@ from .certificate import Certificate, NotProved, RationalSystem
 from .exact import cascade
 from .exact.check import Theorem, check
 from .rational import RationalModel
-from .search.dictionary import DICTIONARIES, columns
-from .search.program import solve
+from .search.dictionary import DICTIONARIES, Dictionary, columns
+from .search.kirchhoff import kirchhoff_weights
+from .search.program import THRESHOLDS, solve
 from .search.scaled import ScaledSystem
 
 State = Float[np.ndarray, " state"]
@@ -30,6 +31,8 @@ class Prover:
     def __init__(self, equations: Equations) -> None:
         self.model, self._infected = RationalModel(SymbolicModel(equations)), equations.infected
 
+    # An overflow in the search only makes it fail.
+    @np.errstate(all="ignore")
     def prove(self, values: Sequence[float], equilibrium: State, scales: State, shortened: bool = False) -> Theorem:
         """Raises `NotProved` on failure. Nothing is assumed of the equilibrium.
 
@@ -56,27 +59,30 @@ class Prover:
         self, system: RationalSystem, equilibrium: State, scales: State
     ) -> Iterator[tuple[Certificate, bool]]:
         """Each with whether it leaves out the downstream states."""
-        aside = cascade.downstream(system)
-        # Leaving out part of a simplex gives up its constraint, which most proofs need.
-        keeps_simplices = all(simplex.keys().isdisjoint(aside) for simplex in system.simplices)
-        attempts = [(each, reduced) for each in DICTIONARIES for reduced in (False, True)]
-        scaled: dict[bool, ScaledSystem] = {}
-        for dictionary, reduced in attempts:
-            if reduced and not aside:
-                continue
-            if reduced and not keeps_simplices and dictionary != DICTIONARIES[0]:
-                continue
+        aside, parts = cascade.downstream(system), {}
+        for reduced in (True, False) if aside else (False,):
             kept = np.delete(np.arange(len(scales)), aside if reduced else [])
-            if not np.isfinite(equilibrium[kept]).all():
-                continue
-            with np.errstate(all="ignore"):
-                if reduced not in scaled:
-                    part = cascade.without(system, aside) if reduced else system
-                    scaled[reduced] = ScaledSystem(part, equilibrium[kept].tolist(), scales[kept].tolist())
-                blocks = columns(scaled[reduced], dictionary)
-                certificate = solve(scaled[reduced], blocks, self._infected[kept])
-            if certificate is not None:
-                yield certificate, reduced
+            # A counter has no equilibrium.
+            if np.isfinite(equilibrium[kept]).all():
+                part = cascade.without(system, aside) if reduced else system
+                parts[reduced] = ScaledSystem(part, equilibrium[kept], scales[kept], self._infected[kept])
+        # Leaving out part of a simplex gives up its constraint, which all but the classical proofs need.
+        breaks_a_simplex = any(state in simplex for state in aside for simplex in system.simplices)
+        for dictionary in DICTIONARIES:
+            for reduced, scaled in parts.items():
+                if dictionary == DICTIONARIES[0] or not (reduced and breaks_a_simplex):
+                    yield from ((certificate, reduced) for certificate in _proposals(scaled, dictionary))
+
+
+def _proposals(system: ScaledSystem, dictionary: Dictionary) -> Iterator[Certificate]:
+    blocks = columns(system, dictionary)
+    if dictionary == DICTIONARIES[0] and (expected := kirchhoff_weights(system)) is not None:
+        yield from filter(None, [solve(system, blocks[:1], THRESHOLDS.penalties[0], expected)])
+    # The penalty has no bearing on whether there is a solution.
+    for penalty in THRESHOLDS.penalties:
+        if (certificate := solve(system, blocks, penalty)) is None:
+            return
+        yield certificate
 
 
 def _rounded(certificate: Certificate, digits: int) -> Certificate:

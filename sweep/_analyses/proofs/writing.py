@@ -59,12 +59,22 @@ def proof_in_words(theorem: Theorem, parameters: Mapping[str, float]) -> str:
             writer.names[len(names) :], at.system.denominators, at.star[len(names) :], strict=True
         )
     ]
-    nonnegative = [(w, writer.term(term)) for term, w in theorem.remainder.items() if not isinstance(term, Vanishing)]
+    nonnegative = [
+        (w * at.scale.power(term.monomials[0]) if isinstance(term, Means) else w, writer.term(term))
+        for term, w in theorem.remainder.items()
+        if not isinstance(term, Vanishing)
+    ]
     nonnegative += [
         (c, writer.monomial(m)) if at.vanishes(m) else (c * at.scale.power(m), f"g({writer.relative(m)})")
         for m, c in theorem.coefficients.items()
     ]
     vanishing = [(w, writer.term(term)) for term, w in theorem.remainder.items() if isinstance(term, Vanishing)]
+    in_means = [m for term in theorem.remainder if isinstance(term, Means) for m in term.monomials]
+    units = [
+        f"[{names[i]}] = {names[i]} / {_number(at.scale.coordinates[i])}".removesuffix(" / 1")
+        for i in at.absent
+        if any(m[i] for m in in_means)
+    ]
     parts = [
         _paragraph(f"Proved{f' at {point}' if point else ''}. The equilibrium"),
         _indented(f"{name}* = {_number(limits[name])}" for name in settled),
@@ -80,6 +90,7 @@ def proof_in_words(theorem: Theorem, parameters: Mapping[str, float]) -> str:
         _sum("V", [(w, writer.term(term)) for term, w in theorem.function.items()]),
         "3. Multiplying out shows that, along a solution,",
         _sum("-dV/dt", nonnegative + vanishing),
+        *(["where", _indented(units)] if units else []),
         _paragraph(_why_it_falls(theorem, len(vanishing))),
         _paragraph(_why_it_settles([names[state] for state in theorem.held_still])),
         _paragraph(
@@ -167,11 +178,10 @@ class _Writer:
         return f"{above} / ({' '.join(below)})" if len(below) > 1 else " / ".join([above, *below])
 
     def _means(self, term: Means) -> str:
-        count, first = len(term.monomials), term.monomials[0]
+        count = len(term.monomials)
         mean = tuple(sum(column) // count for column in zip(*term.monomials, strict=True))
-        size = self._at.scale.power
-        shares = [*((1, m) for m in term.monomials), (-count, mean)]
-        return f"({_inline((k * float(size(first)) / float(size(m)), self.monomial(m)) for k, m in shares)})"
+        shares = [*((1, self.relative(m)) for m in term.monomials), (-count, self.relative(mean))]
+        return f"({_inline(shares)})"
 
 
 def _number(value: Number | float) -> str:

@@ -7,6 +7,7 @@ from lanes import assert_no_call_to_the_host, noting_kernels
 
 import sweep
 from sweep._analyses.check import outlines, programs
+from sweep._analyses.check.evidence import field_shape
 from sweep._analyses.check.on_grid import ClaimFlags, TracedClaims
 from sweep._backend.columns import Columns
 from sweep._model.equations import Equations
@@ -26,7 +27,7 @@ def test_every_claim_kernel_lowers_for_cuda_with_no_host_call(name):
     flags = ClaimFlags(Engine(equations), TracedClaims(equations))
     values, state = np.ones((len(equations.names), 64)), np.ones((len(equations.labels), 64))
     kernels = [
-        (program.kernel, {read: state if read in ("dfe", "endemic") else state[0] for read in program.reads})
+        (program.kernel, {read: np.ones((*field_shape(equations, read), 64)) for read in program.reads})
         for program in (flags.program, *flags.deferred.values())
     ]
     if flags.bifurcation:

@@ -4,7 +4,7 @@ from fractions import Fraction
 from typing import TypeAlias
 
 # Midpoints and radii count units of 2^-BITS.
-BITS = 320
+BITS = 448
 
 
 class Ball:

@@ -77,7 +77,7 @@ class Equilibrium:
         centre = start = [Ball(ball(guess[index]).middle) for index in self.present]
         at = point(centre)
         try:
-            rounded = np.linalg.inv([[float(at.value(slope)) for slope in row] for row in slopes])
+            rounded = _inverse([[float(at.value(slope)) for slope in row] for row in slopes], [*map(float, centre)])
             inverse = [[ball(c) for c in row] for row in rounded.tolist()]
         except (np.linalg.LinAlgError, OverflowError, ValueError):
             raise refusal from None
@@ -94,3 +94,11 @@ class Equilibrium:
         if any(abs(x.middle - y.middle) > _NEAR * x.middle for x, y in zip(centre, start, strict=True)):
             raise NotProved("The certificate's equilibrium is not one of the model's.")
         return list(box.coordinates)
+
+
+def _inverse(jacobian: list[list[float]], point: list[float]) -> np.ndarray:
+    """In floating point, since any C is valid. Scaled first, for states may differ by many powers of ten."""
+    with np.errstate(all="ignore"):
+        relative = np.multiply(jacobian, point)
+        sizes = abs(relative).max(axis=1)
+        return np.linalg.inv(relative / sizes[:, None]) / sizes * np.array(point)[:, None]

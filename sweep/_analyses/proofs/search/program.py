@@ -11,6 +11,7 @@ for each state asks in the same way for its Volterra term, and for an infected s
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -26,8 +27,9 @@ from .terms import Columns
 class Thresholds:
     """They decide how often a proof is found, and never whether one is sound."""
 
-    # What a unit of margin in one row is worth, in units of weight.
-    penalty: float = 1e4
+    # What a unit of margin in one row is worth, in units of weight. If the exact check refuses the
+    # solution for one of these, the next gives another.
+    penalties: tuple[float, ...] = (1e4, 1e1, 1e6)
     # HiGHS drops entries below 1e-9, so the largest in each row is made this big.
     row_size: float = 1e3
     # An entry is zero if it is less than this share of the numbers that were added to make it.
@@ -35,6 +37,8 @@ class Thresholds:
     # Likewise, a coefficient that is to cancel.
     cancellation: float = 1e-7
     least_weight: float = 1e-9
+    # If the flows through the infected states differ by more than this factor, they set the scale.
+    widest_spread: float = 1e3
     # Limits on the work. They are not times, so that a point's answer is the same on every run.
     iterations_per_row: int = 20
     most_rows: int = 3000
@@ -44,16 +48,17 @@ THRESHOLDS = Thresholds()
 
 
 def solve(
-    system: ScaledSystem, blocks: Sequence[Columns], infected: Bool[np.ndarray, " state"]
+    system: ScaledSystem, blocks: Sequence[Columns], penalty: float, expected: Float[np.ndarray, " variable"] | None = None,
 ) -> Certificate | None:
-    """The first block has the Volterra terms."""
+    """The first block has the Volterra terms. Their `expected` weights, if given, set the program's scale."""
     starts = np.cumsum([0, *(len(block.values) for block in blocks)])
     monomials, matrix = _assembled(blocks, starts.tolist())
     if len(monomials) > THRESHOLDS.most_rows or not np.isfinite(matrix.data).all():
         return None
-    sizes = _equilibrate(matrix)
+    sizes = _equilibrate(matrix, expected)
     is_signed = np.repeat([block.is_signed for block in blocks], np.diff(starts))
-    if (weights := _weights(matrix, is_signed, infected)) is None:
+    forced = _forced(monomials.tobytes(), tuple(system.present.tolist()))
+    if (weights := _weights(matrix, is_signed, forced, system.infected, penalty)) is None:
         return None
     function: dict = {}
     remainder: dict = {}
@@ -63,7 +68,7 @@ def solve(
         part = function if blocks[at].in_function else remainder
         part[term] = part.get(term, 0) + float(weights[column] / sizes[column] * unit)
     cancels = matrix @ weights <= THRESHOLDS.cancellation * (abs(matrix) @ abs(weights))
-    cancelled = frozenset(map(tuple, monomials[cancels].tolist()))
+    cancelled = frozenset(map(tuple, monomials[cancels | forced].tolist()))
     return Certificate(system.equilibrium, system.units, function, remainder, cancelled)
 
 
@@ -81,34 +86,75 @@ def _assembled(blocks: Sequence[Columns], starts: Sequence[int]) -> tuple[Monomi
     return monomials[kept][first], sparse.coo_array((net[real], np.divmod(places[real], starts[-1])), shape)
 
 
-def _equilibrate(matrix: sparse.coo_array) -> Float[np.ndarray, " column"]:
-    """Scale each column, and then each row, to a largest entry of 1. Returns what the columns' were."""
-    sizes = {}
-    for axis in (1, 0):
+def _equilibrate(
+    matrix: sparse.coo_array, expected: Float[np.ndarray, " variable"] | None
+) -> Float[np.ndarray, " column"]:
+    """Scale the columns, and then the rows, to a largest entry of 1. Returns what each column was divided by."""
+
+    def normalise(axis: int, counted: Bool[np.ndarray, " entry"] | bool = True) -> Float[np.ndarray, " line"]:
         largest = np.zeros(matrix.shape[axis])
-        np.maximum.at(largest, matrix.coords[axis], abs(matrix.data))
-        sizes[axis] = np.where(largest > 0, largest, 1)
-        matrix.data /= sizes[axis][matrix.coords[axis]]
-    return sizes[1]
+        np.maximum.at(largest, matrix.coords[axis], abs(matrix.data) * counted)
+        largest[largest == 0] = 1
+        matrix.data /= largest[matrix.coords[axis]]
+        return largest
+
+    sizes = np.ones(matrix.shape[1])
+    if expected is not None:
+        sizes[: len(expected)] = 1 / expected
+        matrix.data /= sizes[matrix.col]
+        normalise(0, matrix.col < len(expected))
+    sizes *= normalise(1)
+    normalise(0)
+    return sizes
+
+
+@lru_cache(maxsize=64)
+def _forced(packed: bytes, present: tuple[bool, ...]) -> Bool[np.ndarray, " row"]:
+    """The coefficients that can only be zero, whatever the weights.
+
+    The c_m of the monomials with no absent factor satisfy sum of c_m (exponents of m) = 0. So if a grading
+    gives none of them a negative degree, then c_m = 0 wherever it gives a positive one.
+    """
+    monomials = np.frombuffer(packed, int).reshape(-1, len(present))
+    counts = ~monomials[:, ~np.array(present)].any(axis=1)
+    forced, count, size = np.zeros(len(monomials), bool), counts.sum(), len(present)
+    if count:
+        found = linprog(
+            np.repeat([0, -1], [size, count]),
+            A_ub=sparse.hstack([sparse.coo_array(-monomials[counts]), sparse.eye_array(count)]),
+            b_ub=np.zeros(count),
+            bounds=[(None, None)] * size + [(0, 1)] * count,
+        )
+        forced[counts] = found.success and found.x[size:] > 0.5
+    return forced
 
 
 def _weights(
-    matrix: sparse.coo_array, is_signed: Bool[np.ndarray, " column"], infected: Bool[np.ndarray, " state"]
+    matrix: sparse.coo_array,
+    is_signed: Bool[np.ndarray, " column"],
+    forced: Bool[np.ndarray, " row"],
+    infected: Bool[np.ndarray, " state"],
+    penalty: float,
 ) -> Float[np.ndarray, " column"] | None:
     (height, width), states = matrix.shape, np.arange(len(infected))
-    slacks = np.arange(height + len(states))
-    rows = np.concatenate([matrix.row, height + states, slacks])
-    columns = np.concatenate([matrix.col, states, width + slacks])
-    entries = np.concatenate([matrix.data, np.ones(len(states) + len(slacks))])
-    lower = np.concatenate([np.where(is_signed, -np.inf, 0), np.zeros(len(slacks))])
-    upper = np.concatenate([np.full(width, np.inf), np.ones(height), ~infected])
+    # The rows of A, and then one for each state's Volterra term.
+    is_equality, is_required = np.pad(forced, (0, len(states))), np.pad(infected, (height, 0))
+    slack = np.flatnonzero(~is_equality & ~is_required)
+    rows = np.concatenate([matrix.row, height + states, slack])
+    columns = np.concatenate([matrix.col, states, width + np.arange(len(slack))])
+    entries = -THRESHOLDS.row_size * np.concatenate([matrix.data, np.ones(len(states) + len(slack))])
+    program = sparse.csr_array((entries, (rows, columns)), (len(is_equality), width + len(slack)))
+    lower = np.concatenate([np.where(is_signed, -np.inf, 0), np.zeros(len(slack))])
+    upper = np.concatenate([np.full(width, np.inf), np.ones(len(slack))])
     found = linprog(
-        np.concatenate([~is_signed, np.full(len(slacks), THRESHOLDS.penalty)]),
-        A_ub=sparse.coo_array((-THRESHOLDS.row_size * entries, (rows, columns))),
-        b_ub=np.full(len(slacks), -THRESHOLDS.row_size),
+        np.concatenate([~is_signed, np.full(len(slack), penalty)]),
+        A_ub=program[~is_equality],
+        b_ub=np.full(np.count_nonzero(~is_equality), -THRESHOLDS.row_size),
+        A_eq=program[is_equality],
+        b_eq=np.zeros(np.count_nonzero(is_equality)),
         bounds=np.column_stack([lower, upper]),
         method="highs-ds",
-        options={"presolve": False, "maxiter": THRESHOLDS.iterations_per_row * len(slacks)},
+        options={"presolve": False, "maxiter": THRESHOLDS.iterations_per_row * len(is_equality)},
     )
     if found.status:
         return None

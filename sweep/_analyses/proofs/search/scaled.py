@@ -43,9 +43,10 @@ class Polynomials:
 
 
 class ScaledSystem:
-    def __init__(self, system: RationalSystem, equilibrium: Sequence[float], units: Sequence[float]) -> None:
+    def __init__(self, system: RationalSystem, equilibrium: Float[np.ndarray, " state"], units: Float[np.ndarray, " state"], infected: Bool[np.ndarray, " state"]) -> None:
         self.size, self.states = size, states = system.size, len(system.rates)
-        self.equilibrium, self.units = tuple(equilibrium), tuple(units)
+        self.equilibrium, self.units = tuple(equilibrium.tolist()), tuple(units.tolist())
+        self.infected = infected
         self.eye = np.eye(size, dtype=int)
         denominators = Polynomials.of(system.denominators, size)
         star = np.concatenate([equilibrium, np.ones(size - states)])
