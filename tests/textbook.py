@@ -17,7 +17,9 @@ class Textbook:
 
 def _open(rhs, states, infected, parameters, **more):
     """With births and deaths, so that the states may take any positive values."""
-    return sweep.Model(rhs, states, infected, parameters, domain=sweep.Box(**dict.fromkeys(states, (0, 10))), **more)
+    return sweep.Model(
+        rhs, states, infected, parameters, domain=sweep.Box(**dict.fromkeys(states, (0, 10))), **more
+    )
 
 
 def _seir(t, y, p):

@@ -23,13 +23,19 @@ def measure(model: str = "prison_counselling") -> dict[str, float]:
     plane = (Path(__file__).parents[1] / f"{model}_plane.toml").read_text()
     with tempfile.TemporaryDirectory() as folder:
         experiment, store = Path(folder, "proofs.toml"), Path(folder, "proofs.zarr")
-        experiment.write_text(re.sub(r"points = \d+", f"points = {POINTS}", plane) + '\n[store]\nadd = ["proved"]\n')
+        experiment.write_text(
+            re.sub(r"points = \d+", f"points = {POINTS}", plane) + '\n[store]\nadd = ["proved"]\n'
+        )
         command = [sys.executable, "-m", sweep.__name__, "run", str(experiment), "-o", str(store)]
         began, used = time.perf_counter(), sum(os.times()[2:4])
-        subprocess.run(command, check=True, capture_output=True, env=os.environ | {"SWEEP_CACHE": f"{folder}/cache"})
+        subprocess.run(
+            command, check=True, capture_output=True, env=os.environ | {"SWEEP_CACHE": f"{folder}/cache"}
+        )
         seconds = {"seconds": time.perf_counter() - began, "processor_seconds": sum(os.times()[2:4]) - used}
         found = xr.open_zarr(store).load()
-    return seconds | {name: float(found.proved.where(found.sweep.mask(name)).mean()) for name in ("dfe", "endemic")}
+    return seconds | {
+        name: float(found.proved.where(found.sweep.mask(name)).mean()) for name in ("dfe", "endemic")
+    }
 
 
 if __name__ == "__main__":

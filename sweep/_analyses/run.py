@@ -126,7 +126,9 @@ class RegimeJob(StudyJob):
             counts["equilibria_left_out"] = crowded
         return counts
 
-    def _compute(self, engine: Engine, claims: ClaimFlags | None, proofs: "ProofFlags | None", points: Arrays) -> Arrays:
+    def _compute(
+        self, engine: Engine, claims: ClaimFlags | None, proofs: "ProofFlags | None", points: Arrays
+    ) -> Arrays:
         kept = {name: points[KEPT + name] for name in self.revised_from if KEPT + name in points}
         if kept and claims is None:
             return {}
@@ -143,7 +145,9 @@ class RegimeJob(StudyJob):
             return arrays | self._long_run(engine, claims, proofs, values)
         return arrays | ({"r0": engine.r0(values)} if "r0" in wanted else {})
 
-    def _long_run(self, engine: Engine, claims: ClaimFlags | None, proofs: "ProofFlags | None", values: Values) -> Arrays:
+    def _long_run(
+        self, engine: Engine, claims: ClaimFlags | None, proofs: "ProofFlags | None", values: Values
+    ) -> Arrays:
         wanted = self.layout.variables
         periods = [name for name in ("period", "lyapunov") if name in wanted and name in self.plan.add]
         classification = engine.classify(values, self.study.shares, "final_state" in wanted, bool(periods))

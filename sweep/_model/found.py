@@ -32,7 +32,9 @@ class StateSearch(Protocol):
     def equilibria(self) -> Float[Array, "slot state"]:
         """As shares of the scales. An empty slot holds NaN."""
 
-    def holds_throughout(self, holds: Callable[[Float[Array, " state"]], object], thorough: bool = False) -> Truth:
+    def holds_throughout(
+        self, holds: Callable[[Float[Array, " state"]], object], thorough: bool = False
+    ) -> Truth:
         """A `thorough` search is made in full even on a map."""
 
 

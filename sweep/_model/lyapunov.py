@@ -75,7 +75,8 @@ def lyapunov_function(function: Callable[[Record, Record, Found], ArrayLike]) ->
             nudge = TOLERANCES.relative_error * np.random.default_rng(0).uniform(1, 2, size)
             (slope, rate), changes = jax.jvp(factors, (state,), (state * nudge * (-1) ** np.arange(size),))
             slope_error, rate_error = (
-                abs(change) + TOLERANCES.relative_error * abs(x) for change, x in zip(changes, (slope, rate), strict=True)
+                abs(change) + TOLERANCES.relative_error * abs(x)
+                for change, x in zip(changes, (slope, rate), strict=True)
             )
             error = jnp.sum(slope_error * (abs(rate) + rate_error) + abs(slope) * rate_error)
             return jnp.sum(jnp.maximum(slope * rate, 0)), jnp.sum(jnp.maximum(-slope * rate, 0)), error

@@ -30,7 +30,9 @@ def equilibrium_fields(found: Equilibria, names: Collection[str] = ALL_FIELDS) -
     if EQUILIBRIA in names:
         points, slots, states = found.state.shape
         fields[EQUILIBRIA] = np.full((_SLOTS * states, points), np.nan)
-        fields[EQUILIBRIA][: slots * states] = found.state.reshape(points, slots * states).T[: _SLOTS * states]
+        fields[EQUILIBRIA][: slots * states] = found.state.reshape(points, slots * states).T[
+            : _SLOTS * states
+        ]
     if "dfe" in names:
         fields["dfe"] = found.state[:, 0].T
     if "endemic" in names:

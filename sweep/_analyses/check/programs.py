@@ -54,13 +54,21 @@ class PointSearch:
         self.reads_equilibria = True
         return self._fields[EQUILIBRIA].reshape(-1, len(self._equations.labels)) / self.scales
 
-    def holds_throughout(self, holds: Callable[[Float[Array, " state"]], object], thorough: bool = False) -> Truth:
+    def holds_throughout(
+        self, holds: Callable[[Float[Array, " state"]], object], thorough: bool = False
+    ) -> Truth:
         scales = self.scales
 
         def at_shares(shares: Float[Array, " state"]) -> Truth:
             truth = holds(shares * scales)
-            if not isinstance(truth, Array | bool | np.bool_) or jnp.result_type(truth) != bool or np.size(truth) != 1:
-                raise InputError("The function in for_all_states must return one true or false, such as `a < b`.")
+            if (
+                not isinstance(truth, Array | bool | np.bool_)
+                or jnp.result_type(truth) != bool
+                or np.size(truth) != 1
+            ):
+                raise InputError(
+                    "The function in for_all_states must return one true or false, such as `a < b`."
+                )
             return jnp.reshape(truth, ())
 
         self.conditions.append(jax.make_jaxpr(at_shares)(np.zeros(len(scales))))

@@ -127,7 +127,9 @@ def _rounds(sample: Float[np.ndarray, "state count"], slots: int) -> Round:
         offset = distance * EFFORT.least_distance ** (random.random(shape) ** 3)
         rounds.append(Round(slot, np.array(0.0), np.exp(distance * random.normal(size=shape)), offset))
     for _ in range(EFFORT.rounds_of_evolution):
-        sigma = EFFORT.longest_step * (EFFORT.shortest_step / EFFORT.longest_step) ** random.random(width) ** 2
+        sigma = (
+            EFFORT.longest_step * (EFFORT.shortest_step / EFFORT.longest_step) ** random.random(width) ** 2
+        )
         moves = random.normal(size=shape) * (random.random(shape) < 0.7)
         rounds.append(Round(nowhere, np.array(1.0), np.exp(sigma * moves), np.zeros(shape)))
     return Round(*map(np.stack, zip(*rounds, strict=True)))

@@ -49,14 +49,18 @@ class Formulas:
         """An `align*` environment for each part. It needs the package amsmath."""
         sections = list(self._sections())
         symbols = {symbol for _, rows in sections for row in rows for symbol in row[3].free_symbols}
-        names = latex_names(symbols | {sympy.Symbol(row[2]) for _, rows in sections for row in rows if row[2]})
+        names = latex_names(
+            symbols | {sympy.Symbol(row[2]) for _, rows in sections for row in rows if row[2]}
+        )
         parts = []
         for title, rows in sections:
             lines = [
                 f"  {left.replace('@', names.get(sympy.Symbol(name), ''))} &= {sympy.latex(formula, symbol_names=names)}"
                 for _, left, name, formula in rows
             ]
-            parts.append("\n".join([as_text(title), r"\begin{align*}", " \\\\\n".join(lines), r"\end{align*}"]))
+            parts.append(
+                "\n".join([as_text(title), r"\begin{align*}", " \\\\\n".join(lines), r"\end{align*}"])
+            )
         return "\n\n".join(parts + [as_text(remark) for remark in self._remarks()])
 
     def _remarks(self) -> list[str]:
@@ -104,7 +108,9 @@ def formulas(model: Model | str | os.PathLike[str]) -> Formulas:
     try:
         found = Formulas(dict(zip(symbolic.equations.labels, symbolic.rates, strict=True)))
     except NoFormula as failure:
-        raise InputError(f"{failure} Write it with arithmetic, `jnp.where` and the elementary functions.") from None
+        raise InputError(
+            f"{failure} Write it with arithmetic, `jnp.where` and the elementary functions."
+        ) from None
     defaults = dict(zip(symbolic.parameters, (fixed[name] for name in symbolic.equations.names), strict=True))
     for step in (_add_disease_free, _add_reproduction):
         try:

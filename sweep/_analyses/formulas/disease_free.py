@@ -66,7 +66,9 @@ def _solutions(conditions: list[sympy.Expr], unknowns: list[sympy.Symbol]) -> li
         return []
 
 
-def _merit(solution: State, jacobian: sympy.Matrix, defaults: Mapping[sympy.Symbol, float]) -> tuple[float, ...]:
+def _merit(
+    solution: State, jacobian: sympy.Matrix, defaults: Mapping[sympy.Symbol, float]
+) -> tuple[float, ...]:
     values = np.array([complex(value.xreplace(defaults)) for value in solution.values()])
     slopes = np.array(jacobian.xreplace(solution).xreplace(defaults).evalf().applyfunc(_finite), complex)
     is_feasible = bool((abs(values.imag) <= 1e-9 * abs(values)).all() and (values.real >= 0).all())
@@ -82,7 +84,9 @@ def _completed(model: SymbolicModel, given: State) -> State:
     """The model's own `dfe` may leave out the state that makes up a Simplex's total."""
     for rows in model.equations.simplices:
         short = sympy.cancel(1 - sum(given[model.states[row]] / model.scales[row] for row in rows))
-        left_out = [row for row in rows if given[model.states[row]] == 0 and not model.equations.infected[row]]
+        left_out = [
+            row for row in rows if given[model.states[row]] == 0 and not model.equations.infected[row]
+        ]
         if short != 0 and left_out:
             given[model.states[left_out[0]]] = tidied(short * model.scales[left_out[0]])
     return given

@@ -23,7 +23,9 @@ def latex_names(symbols: Iterable[sympy.Symbol]) -> dict[sympy.Symbol, str]:
     """`beta1` and `s_ne` get subscripts. Any name that is not plain, or would look like another, stays text."""
     names = {symbol: _latex_name(symbol.name) for symbol in symbols}
     spelt = list(names.values())
-    return {symbol: name if spelt.count(name) == 1 else as_text(symbol.name) for symbol, name in names.items()}
+    return {
+        symbol: name if spelt.count(name) == 1 else as_text(symbol.name) for symbol, name in names.items()
+    }
 
 
 def _latex_name(name: str) -> str:

@@ -38,7 +38,9 @@ def linearised(model: SymbolicModel, dfe: State) -> Linearisation:
     zeros = dict.fromkeys(infected, sympy.S.Zero)
 
     def jacobian(flows: list[sympy.Expr]) -> sympy.Matrix:
-        slopes = sympy.Matrix(flows).jacobian(infected).applyfunc(lambda slope: tidied(at_state(slope, zeros)))
+        slopes = (
+            sympy.Matrix(flows).jacobian(infected).applyfunc(lambda slope: tidied(at_state(slope, zeros)))
+        )
         if (slopes := slopes.applyfunc(lambda slope: at_state(slope, dfe))).has(sympy.nan, sympy.zoo):
             raise NoFormula("The rates have no Jacobian at the disease-free state. Give sweep.Model(r0=...).")
         return slopes.applyfunc(tidied)

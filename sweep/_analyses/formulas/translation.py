@@ -39,7 +39,10 @@ _ELEMENTWISE: dict[str, Callable[..., object]] = {
     "max": sympy.Max,
     "min": sympy.Min,
     "ceil": sympy.ceiling,
-    **{name: getattr(sympy, name.title()) for name in ("lt", "le", "gt", "ge", "eq", "ne", "and", "or", "not")},
+    **{
+        name: getattr(sympy, name.title())
+        for name in ("lt", "le", "gt", "ge", "eq", "ne", "and", "or", "not")
+    },
     **{
         name: getattr(sympy, name)
         for name in ("exp", "log", "sqrt", "cbrt", "sin", "cos", "tan", "sinh", "cosh", "tanh")
@@ -55,7 +58,16 @@ _MOVES: dict[str, int | None] = {
     "dynamic_slice": 1,
     "dynamic_update_slice": 2,
 }
-_CALLS = ("jit", "pjit", "closed_call", "core_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint")
+_CALLS = (
+    "jit",
+    "pjit",
+    "closed_call",
+    "core_call",
+    "custom_jvp_call",
+    "custom_vjp_call",
+    "remat2",
+    "checkpoint",
+)
 
 
 def as_fraction(number: float) -> Fraction:
@@ -96,7 +108,9 @@ def _apply(step: JaxprEqn, inputs: list[np.ndarray]) -> list[np.ndarray]:
     is_arithmetic = name not in _MOVES and any(out.aval.dtype.kind == "f" for out in step.outvars)
     if not inputs or (not is_arithmetic and all(x.dtype != object for x in inputs)):
         # Indices and masks, which JAX works out exactly.
-        return _bind(step, [np.asarray(x, atom.aval.dtype) for x, atom in zip(inputs, step.invars, strict=True)])
+        return _bind(
+            step, [np.asarray(x, atom.aval.dtype) for x, atom in zip(inputs, step.invars, strict=True)]
+        )
     if name in _MOVES:
         return _moved(step, inputs, range(_MOVES[name] or len(inputs)))
     if name == "scatter":
@@ -143,7 +157,9 @@ def _moved(step: JaxprEqn, inputs: list[np.ndarray], data: Sequence[int]) -> lis
     """Number the elements from 1, and let JAX move the numbers."""
     pool, numbered = [sympy.nan], list(inputs)
     for at in data:
-        numbered[at] = np.arange(len(pool), len(pool) + inputs[at].size, dtype=float).reshape(inputs[at].shape)
+        numbered[at] = np.arange(len(pool), len(pool) + inputs[at].size, dtype=float).reshape(
+            inputs[at].shape
+        )
         pool += list(_expressions(inputs[at]).flat)
     fill = step.params.get("fill_value")
     if any(x.dtype == object for x in numbered) or not (fill is None or np.isnan(fill)):

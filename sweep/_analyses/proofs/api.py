@@ -101,5 +101,7 @@ def _candidate(found: Equilibria) -> np.ndarray:
     if (stable := np.count_nonzero(found.stability > 0)) > 1:
         raise NotProved(f"There are {stable} stable equilibria, so none attracts every start.")
     if ((found.stability == 0) & np.isfinite(found.prevalence)).any():
-        raise NotProved("An equilibrium is on the edge of stability, as at R0 = 1, or is one of a line of them.")
+        raise NotProved(
+            "An equilibrium is on the edge of stability, as at R0 = 1, or is one of a line of them."
+        )
     raise NotProved("No stable equilibrium was found. Trajectories may cycle, or grow for ever.")

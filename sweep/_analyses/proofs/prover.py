@@ -17,7 +17,7 @@ from .exact.check import Theorem, check
 from .rational import RationalModel
 from .search.dictionary import DICTIONARIES, Dictionary, columns
 from .search.kirchhoff import kirchhoff_weights
-from .search.program import THRESHOLDS, solve
+from .search.program import solutions
 from .search.scaled import ScaledSystem
 
 State = Float[np.ndarray, " state"]
@@ -33,7 +33,9 @@ class Prover:
 
     # An overflow in the search only makes it fail.
     @np.errstate(all="ignore")
-    def prove(self, values: Sequence[float], equilibrium: State, scales: State, shortened: bool = False) -> Theorem:
+    def prove(
+        self, values: Sequence[float], equilibrium: State, scales: State, shortened: bool = False
+    ) -> Theorem:
         """Raises `NotProved` on failure. Nothing is assumed of the equilibrium.
 
         If `shortened`, the weights have as few digits as will do, for a reader's sake.
@@ -47,7 +49,9 @@ class Prover:
             try:
                 theorem = check(system, certificate, reduced)
             except NotProved as refusal:
-                failure = NotProved(f"A Lyapunov function was proposed, but failed the exact check. {refusal}")
+                failure = NotProved(
+                    f"A Lyapunov function was proposed, but failed the exact check. {refusal}"
+                )
                 continue
             for digits in _DIGITS if shortened else ():
                 with suppress(NotProved):
@@ -77,12 +81,8 @@ class Prover:
 def _proposals(system: ScaledSystem, dictionary: Dictionary) -> Iterator[Certificate]:
     blocks = columns(system, dictionary)
     if dictionary == DICTIONARIES[0] and (expected := kirchhoff_weights(system)) is not None:
-        yield from filter(None, [solve(system, blocks[:1], THRESHOLDS.penalties[0], expected)])
-    # The penalty has no bearing on whether there is a solution.
-    for penalty in THRESHOLDS.penalties:
-        if (certificate := solve(system, blocks, penalty)) is None:
-            return
-        yield certificate
+        yield from solutions(system, blocks[:1], expected)
+    yield from solutions(system, blocks)
 
 
 def _rounded(certificate: Certificate, digits: int) -> Certificate:
@@ -92,7 +92,9 @@ def _rounded(certificate: Certificate, digits: int) -> Certificate:
     def rounded(weights: Mapping[Term, float]) -> dict[Term, float]:
         return {term: float(f"{weight / first:.{digits}g}") for term, weight in weights.items()}
 
-    return replace(certificate, function=rounded(certificate.function), remainder=rounded(certificate.remainder))
+    return replace(
+        certificate, function=rounded(certificate.function), remainder=rounded(certificate.remainder)
+    )
 
 
 def lone_stable(found: Equilibria) -> Int[np.ndarray, " point"]:

@@ -67,7 +67,9 @@ class RationalModel:
         if expression.is_Mul:
             return _product([self._expanded(factor) for factor in expression.args])
         if expression.is_Pow and expression.exp.is_Integer and abs(expression.exp) < _MOST_TERMS:
-            base = self._expanded(expression.base) if expression.exp > 0 else self._reciprocal(expression.base)
+            base = (
+                self._expanded(expression.base) if expression.exp > 0 else self._reciprocal(expression.base)
+            )
             return _product([base] * abs(int(expression.exp)))
         raise NotProved(f"The rates are not ratios of polynomials in the states: they contain {expression}.")
 

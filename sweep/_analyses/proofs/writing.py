@@ -68,7 +68,9 @@ def proof_in_words(theorem: Theorem, parameters: Mapping[str, float]) -> str:
         (c, writer.monomial(m)) if at.vanishes(m) else (c * at.scale.power(m), f"g({writer.relative(m)})")
         for m, c in theorem.coefficients.items()
     ]
-    vanishing = [(w, writer.term(term)) for term, w in theorem.remainder.items() if isinstance(term, Vanishing)]
+    vanishing = [
+        (w, writer.term(term)) for term, w in theorem.remainder.items() if isinstance(term, Vanishing)
+    ]
     in_means = [m for term in theorem.remainder if isinstance(term, Means) for m in term.monomials]
     units = [
         f"[{names[i]}] = {names[i]} / {_number(at.scale.coordinates[i])}".removesuffix(" / 1")
@@ -80,7 +82,9 @@ def proof_in_words(theorem: Theorem, parameters: Mapping[str, float]) -> str:
         _indented(f"{name}* = {_number(limits[name])}" for name in settled),
         _paragraph(f"is stable, and attracts every start with {domain_in_words(theorem)}."),
         "1. The equations are",
-        _indented(f"{name}' = {writer.polynomial(rate)}" for name, rate in zip(names, at.rates, strict=False)),
+        _indented(
+            f"{name}' = {writer.polynomial(rate)}" for name, rate in zip(names, at.rates, strict=False)
+        ),
         *(["where", _indented(definitions)] if definitions else []),
         _paragraph(_set_aside([name for name in limits if name not in names], settled)),
         _paragraph(
@@ -203,7 +207,9 @@ def _inline(terms: Iterable[tuple[Number | float, str]]) -> str:
 
 def _sum(left: str, terms: Iterable[tuple[Number | float, str]]) -> str:
     first, *rest = _signed(terms)
-    return _indented([f"{left} = {first.removeprefix('+ ')}", *(f"{' ' * len(left)} {term}" for term in rest)])
+    return _indented(
+        [f"{left} = {first.removeprefix('+ ')}", *(f"{' ' * len(left)} {term}" for term in rest)]
+    )
 
 
 def _indented(lines: Iterable[str]) -> str:

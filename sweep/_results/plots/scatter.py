@@ -21,7 +21,13 @@ _STROKE: LineStyle = {"marker": "+", "color": "black", "linestyle": "none", "ras
 
 
 def draw_scatter(
-    dataset: xr.Dataset, canvas: Canvas, name: str, x: str | None, y: str | None, claimed: bool, proofs: bool = False
+    dataset: xr.Dataset,
+    canvas: Canvas,
+    name: str,
+    x: str | None,
+    y: str | None,
+    claimed: bool,
+    proofs: bool = False,
 ) -> None:
     dataset = dataset.assign_coords(point=dataset["point"].variable)
     x, y = _choose(dataset, name, x, y)

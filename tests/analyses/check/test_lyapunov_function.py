@@ -52,7 +52,9 @@ def test_gohs_function_holds_though_its_derivative_vanishes_on_a_line(study):
     values = POINTS * np.array([1, 0, 1, 1, 0, 0])[:, None]
     is_endemic = values[0] > values[2] + values[3]
     np.testing.assert_array_equal(holds(study, sweep.lyapunov_function(goh), values), is_endemic)
-    skewed = sweep.lyapunov_function(lambda y, p, found: goh(y, p, found) + 0.05 * volterra(y.s, found.endemic.s))
+    skewed = sweep.lyapunov_function(
+        lambda y, p, found: goh(y, p, found) + 0.05 * volterra(y.s, found.endemic.s)
+    )
     # The extra term adds 0.05 beta1 (s - s*) (u1 - u1*) to -dV/dt, which changes sign at the equilibrium.
     assert not holds(study, skewed, values).any()
 
@@ -87,7 +89,9 @@ def test_for_all_states_finds_a_region_that_the_sample_misses(study):
 
 
 def test_a_refutation_names_a_state_at_which_the_function_rises():
-    claim = sweep.Claim("users", lambda p, found: found.r0 < 1, sweep.lyapunov_function(lambda y, p, found: y.u1))
+    claim = sweep.Claim(
+        "users", lambda p, found: found.r0 < 1, sweep.lyapunov_function(lambda y, p, found: y.u1)
+    )
     (result,) = sweep.check(dataclasses.replace(MODEL, claims=[claim]), at={"beta1": 0.4, "beta3": 0.51})
     state, p = result["counterexample"]["state"], result["counterexample"]["parameters"]
     assert sum(state.values()) == pytest.approx(1)
@@ -96,7 +100,10 @@ def test_a_refutation_names_a_state_at_which_the_function_rises():
 
 def test_on_a_map():
     falls = sweep.lyapunov_function(lambda y, p, found: y.u1)
-    claims = [sweep.Claim("as_hypothesis", falls, "dfe_globally_stable"), sweep.Claim("as_conclusion", then=falls)]
+    claims = [
+        sweep.Claim("as_hypothesis", falls, "dfe_globally_stable"),
+        sweep.Claim("as_conclusion", then=falls),
+    ]
     grid = {"beta1": [0.1, 0.4999, 0.7], "beta3": [0.1, 0.4999, 0.5001]}
     found = sweep.run(sweep.Experiment(dataclasses.replace(MODEL, claims=claims), grid))
     expected = (found.beta1 < 0.5) & (found.beta3 < 0.5)

@@ -31,7 +31,10 @@ def collected(terms: Iterable[tuple[Monomial, Number]]) -> Laurent:
 def dot(pairs: Iterable[tuple[Laurent, Laurent]]) -> Laurent:
     """The sum of the pairs' products."""
     return collected(
-        (tuple(map(add, m, n)), a * b) for left, right in pairs for m, a in left.items() for n, b in right.items()
+        (tuple(map(add, m, n)), a * b)
+        for left, right in pairs
+        for m, a in left.items()
+        for n, b in right.items()
     )
 
 
@@ -40,7 +43,9 @@ def combination(pairs: Iterable[tuple[Number, Laurent]]) -> Laurent:
 
 
 def derivative(polynomial: Laurent, index: int) -> Laurent:
-    return {(*m[:index], m[index] - 1, *m[index + 1 :]): c * m[index] for m, c in polynomial.items() if m[index]}
+    return {
+        (*m[:index], m[index] - 1, *m[index + 1 :]): c * m[index] for m, c in polynomial.items() if m[index]
+    }
 
 
 def homogenised(polynomial: Laurent, simplex: Mapping[int, Fraction], size: int) -> Laurent:

@@ -20,7 +20,9 @@ def downstream(system: RationalSystem) -> list[int]:
         for state in left if len(left) > 1 else ():
             others = [*system.denominators, *(system.rates[other] for other in left if other != state)]
             is_read = any(monomial[state] for polynomial in others for monomial in polynomial)
-            is_damped = all(m[state] == 0 or (m[state] == 1 and c < 0) for m, c in system.rates[state].items())
+            is_damped = all(
+                m[state] == 0 or (m[state] == 1 and c < 0) for m, c in system.rates[state].items()
+            )
             if is_damped and not is_read:
                 found.append(state)
                 break

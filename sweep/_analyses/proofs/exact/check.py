@@ -100,7 +100,9 @@ def _is_well_formed(system: RationalSystem, certificate: Certificate) -> bool:
             return term.variable in range(size)
         if isinstance(term, Product):
             return term.absent in absent and term.other in range(states)
-        return isinstance(term, Square) and is_form(term.form) and not any((*term.factor, *term.form[states:]))
+        return (
+            isinstance(term, Square) and is_form(term.form) and not any((*term.factor, *term.form[states:]))
+        )
 
     def is_in_remainder(term: object) -> bool:
         if isinstance(term, Means):
@@ -110,7 +112,9 @@ def _is_well_formed(system: RationalSystem, certificate: Certificate) -> bool:
                 and not any(sum(column) % len(column) for column in zip(*term.monomials, strict=True))
             )
         if isinstance(term, Vanishing):
-            return is_monomial(term.factor) and term.constraint in range(len(system.simplices) + size - states)
+            return is_monomial(term.factor) and term.constraint in range(
+                len(system.simplices) + size - states
+            )
         return isinstance(term, Square) and is_form(term.form) and is_monomial(term.factor)
 
     numbers = [*star, *certificate.units, *certificate.function.values(), *certificate.remainder.values()]
@@ -142,7 +146,9 @@ def _require_invariant_domain(system: RationalSystem, poles: Collection[int]) ->
 def _require_positive_definite(system: RationalSystem, terms: Collection[FunctionTerm]) -> None:
     """Condition 2. No term is negative, and a convex function with a unique minimum has bounded level sets."""
     states = len(system.rates)
-    rows: list[Sequence[Number]] = [[simplex.get(i, 0) for i in range(states)] for simplex in system.simplices]
+    rows: list[Sequence[Number]] = [
+        [simplex.get(i, 0) for i in range(states)] for simplex in system.simplices
+    ]
     rows += [variable(t.variable, states) for t in terms if isinstance(t, Volterra) and t.variable < states]
     if not has_full_rank(rows, states):
         rows += [[*map(Fraction, term.form[:states])] for term in terms if isinstance(term, Square)]

@@ -28,7 +28,10 @@ class Equilibrium:
             for denominator in system.denominators
         ]
         self.constraints: list[Laurent] = [
-            *({variable(i, size): w for i, w in simplex.items()} | {self.one: -1} for simplex in system.simplices),
+            *(
+                {variable(i, size): w for i, w in simplex.items()} | {self.one: -1}
+                for simplex in system.simplices
+            ),
             *({**d, variable(states + k, size): -1} for k, d in enumerate(system.denominators)),
         ]
         guess = Point([*map(Fraction, rounded), *[1] * (size - states)])
@@ -77,7 +80,9 @@ class Equilibrium:
         centre = start = [Ball(ball(guess[index]).middle) for index in self.present]
         at = point(centre)
         try:
-            rounded = _inverse([[float(at.value(slope)) for slope in row] for row in slopes], [*map(float, centre)])
+            rounded = _inverse(
+                [[float(at.value(slope)) for slope in row] for row in slopes], [*map(float, centre)]
+            )
             inverse = [[ball(c) for c in row] for row in rounded.tolist()]
         except (np.linalg.LinAlgError, OverflowError, ValueError):
             raise refusal from None
@@ -85,7 +90,9 @@ class Equilibrium:
             centre = [Ball(x.middle - dx.middle) for x, dx in zip(centre, newton_step(centre), strict=True)]
         box = point([Ball(x.middle, abs(x.middle) >> _BOX_BITS) for x in centre])
         offsets = [Ball(0, x.middle >> _BOX_BITS) for x in centre]
-        jacobian = [[(k, box.value(row[j])) for k, row in enumerate(slopes) if row[j]] for j in range(len(centre))]
+        jacobian = [
+            [(k, box.value(row[j])) for k, row in enumerate(slopes) if row[j]] for j in range(len(centre))
+        ]
         for i, image in enumerate(newton_step(centre)):
             for j, column in enumerate(jacobian):
                 image += offsets[j] * (int(i == j) - sum(inverse[i][k] * slope for k, slope in column))

@@ -44,7 +44,9 @@ def subtracted(at: Equilibrium, term: RemainderTerm) -> Laurent:
         count = len(term.monomials)
         mean = tuple([sum(exponents) // count for exponents in zip(*term.monomials, strict=True)])
         first, *others = term.monomials
-        shares = [(m, k * at.scale.power(ratio(first, m))) for m, k in [(mean, count), *((m, -1) for m in others)]]
+        shares = [
+            (m, k * at.scale.power(ratio(first, m))) for m, k in [(mean, count), *((m, -1) for m in others)]
+        ]
         return collected([(first, -1), *shares])
     factor: list[tuple[Monomial, Number]] = [(term.factor, -1)]
     if isinstance(term, Square):

@@ -88,7 +88,9 @@ class _Orbit:
 
     def _doubtful(self, monomial: Monomial) -> list[int]:
         """The factors that are not known to stay away from zero."""
-        factors = (index for index, exponent in enumerate(monomial) if exponent and index not in self._positive)
+        factors = (
+            index for index, exponent in enumerate(monomial) if exponent and index not in self._positive
+        )
         return [index for index in factors if variable(index, self._size) not in self.ones]
 
     def _simplified(self, relation: Laurent) -> Laurent:

@@ -46,10 +46,14 @@ def columns(system: ScaledSystem, dictionary: Dictionary) -> list[terms.Columns]
         blocks.append(terms.quadratic_terms(system, singles))
     support = _support(blocks)
     for index in range(len(system.constraints)):
-        blocks.append(terms.vanishing_terms(system, index, _factors(system, index, support, dictionary.raised)))
+        blocks.append(
+            terms.vanishing_terms(system, index, _factors(system, index, support, dictionary.raised))
+        )
     if len(support := _support(blocks)) > THRESHOLDS.most_rows:
         return blocks
-    blocks.append(terms.mean_terms(system, _with_midpoints(support.tobytes(), tuple(system.present.tolist()))))
+    blocks.append(
+        terms.mean_terms(system, _with_midpoints(support.tobytes(), tuple(system.present.tolist())))
+    )
     if dictionary.sums:
         blocks += [_fitting_squares(system, forms, support) for forms in (pairs, totals)]
     return blocks
@@ -84,7 +88,9 @@ def _totals(system: ScaledSystem) -> list[tuple[int, ...]]:
         group
         for group in sorted({tuple(sorted(group)) for group in groups if len(group) > 2})
         if list(group) not in system.simplices
-        and (abs((part := nonlinear[list(group)]).sum(axis=0)) <= THRESHOLDS.rounding * abs(part).sum(axis=0)).all()
+        and (
+            abs((part := nonlinear[list(group)]).sum(axis=0)) <= THRESHOLDS.rounding * abs(part).sum(axis=0)
+        ).all()
     ]
 
 

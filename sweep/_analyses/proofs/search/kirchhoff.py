@@ -15,9 +15,7 @@ from .program import THRESHOLDS
 from .scaled import ScaledSystem
 
 
-def kirchhoff_weights(
-    system: ScaledSystem
-) -> Float[np.ndarray, " variable"] | None:
+def kirchhoff_weights(system: ScaledSystem) -> Float[np.ndarray, " variable"] | None:
     """None if they are alike in size, or if the infected states are not all present and linked."""
     rows = np.flatnonzero(system.infected)
     if len(rows) < 2 or not system.present[rows].all():

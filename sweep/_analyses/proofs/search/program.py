@@ -9,7 +9,8 @@ has s = 0 in each row that can be positive at a fair price, and s = 1 in the res
 for each state asks in the same way for its Volterra term, and for an infected state insists on it.
 """
 
-from collections.abc import Sequence
+from bisect import bisect
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -27,16 +28,15 @@ from .terms import Columns
 class Thresholds:
     """They decide how often a proof is found, and never whether one is sound."""
 
-    # What a unit of margin in one row is worth, in units of weight. If the exact check refuses the
-    # solution for one of these, the next gives another.
-    penalties: tuple[float, ...] = (1e4, 1e1, 1e6)
-    # HiGHS drops entries below 1e-9, so the largest in each row is made this big.
-    row_size: float = 1e3
+    # What a unit of margin in one row is worth, in units of weight.
+    penalty: float = 1e4
+    # HiGHS drops entries below 1e-9, so the largest in each row is made this big. Each is one attempt.
+    row_sizes: tuple[float, ...] = (1e3, 1e5)
     # An entry is zero if it is less than this share of the numbers that were added to make it.
     rounding: float = 1e-12
     # Likewise, a coefficient that is to cancel.
     cancellation: float = 1e-7
-    least_weight: float = 1e-9
+    least_weight: float = 1e-13
     # If the flows through the infected states differ by more than this factor, they set the scale.
     widest_spread: float = 1e3
     # Limits on the work. They are not times, so that a point's answer is the same on every run.
@@ -47,29 +47,36 @@ class Thresholds:
 THRESHOLDS = Thresholds()
 
 
-def solve(
-    system: ScaledSystem, blocks: Sequence[Columns], penalty: float, expected: Float[np.ndarray, " variable"] | None = None,
-) -> Certificate | None:
-    """The first block has the Volterra terms. Their `expected` weights, if given, set the program's scale."""
-    starts = np.cumsum([0, *(len(block.values) for block in blocks)])
-    monomials, matrix = _assembled(blocks, starts.tolist())
+def solutions(
+    system: ScaledSystem, blocks: Sequence[Columns], expected: Float[np.ndarray, " variable"] | None = None
+) -> Iterator[Certificate]:
+    """The first block has the Volterra terms. Their `expected` weights, if given, set the program's scale.
+
+    The solver overlooks a row whose terms are all tiny. So each solution sets the scale for the next.
+    """
+    starts = np.cumsum([0, *(len(block.values) for block in blocks)]).tolist()
+    monomials, matrix = _assembled(blocks, starts)
     if len(monomials) > THRESHOLDS.most_rows or not np.isfinite(matrix.data).all():
-        return None
-    sizes = _equilibrate(matrix, expected)
+        return
     is_signed = np.repeat([block.is_signed for block in blocks], np.diff(starts))
     forced = _forced(monomials.tobytes(), tuple(system.present.tolist()))
-    if (weights := _weights(matrix, is_signed, forced, system.infected, penalty)) is None:
-        return None
-    function: dict = {}
-    remainder: dict = {}
-    for column in np.flatnonzero(weights).tolist():
-        at = np.searchsorted(starts, column, "right") - 1
-        term, unit = blocks[at].describe(column - int(starts[at]))
-        part = function if blocks[at].in_function else remainder
-        part[term] = part.get(term, 0) + float(weights[column] / sizes[column] * unit)
-    cancels = matrix @ weights <= THRESHOLDS.cancellation * (abs(matrix) @ abs(weights))
-    cancelled = frozenset(map(tuple, monomials[cancels | forced].tolist()))
-    return Certificate(system.equilibrium, system.units, function, remainder, cancelled)
+    weights = np.zeros(starts[-1])
+    weights[: system.size] = 0 if expected is None else expected
+    for row_size in THRESHOLDS.row_sizes:
+        scaled, sizes = _equilibrated(matrix, abs(weights))
+        if (found := _weights(scaled, is_signed, forced, system.infected, row_size)) is None:
+            return
+        weights = found / sizes
+        cancels = matrix @ weights <= THRESHOLDS.cancellation * (abs(matrix) @ abs(weights))
+        function: dict = {}
+        remainder: dict = {}
+        for column in np.flatnonzero(weights).tolist():
+            at = bisect(starts, column) - 1
+            term, unit = blocks[at].describe(column - starts[at])
+            part = function if blocks[at].in_function else remainder
+            part[term] = part.get(term, 0) + float(weights[column] * unit)
+        cancelled = frozenset(map(tuple, monomials[cancels | forced].tolist()))
+        yield Certificate(system.equilibrium, system.units, function, remainder, cancelled)
 
 
 def _assembled(blocks: Sequence[Columns], starts: Sequence[int]) -> tuple[Monomials, sparse.coo_array]:
@@ -86,26 +93,25 @@ def _assembled(blocks: Sequence[Columns], starts: Sequence[int]) -> tuple[Monomi
     return monomials[kept][first], sparse.coo_array((net[real], np.divmod(places[real], starts[-1])), shape)
 
 
-def _equilibrate(
-    matrix: sparse.coo_array, expected: Float[np.ndarray, " variable"] | None
-) -> Float[np.ndarray, " column"]:
-    """Scale the columns, and then the rows, to a largest entry of 1. Returns what each column was divided by."""
+def _equilibrated(
+    matrix: sparse.coo_array, expected: Float[np.ndarray, " column"]
+) -> tuple[sparse.coo_array, Float[np.ndarray, " column"]]:
+    """Scaled to a largest entry of 1 in each row and column; and what each column was divided by."""
+    entries = matrix.data.copy()
 
-    def normalise(axis: int, counted: Bool[np.ndarray, " entry"] | bool = True) -> Float[np.ndarray, " line"]:
+    def normalise(
+        axis: int, weights: Float[np.ndarray, " entry"] | float = 1.0
+    ) -> Float[np.ndarray, " line"]:
         largest = np.zeros(matrix.shape[axis])
-        np.maximum.at(largest, matrix.coords[axis], abs(matrix.data) * counted)
-        largest[largest == 0] = 1
-        matrix.data /= largest[matrix.coords[axis]]
+        np.maximum.at(largest, matrix.coords[axis], abs(entries) * weights)
+        largest[largest == 0] = largest.max(initial=0) or 1
+        entries[:] /= largest[matrix.coords[axis]]
         return largest
 
-    sizes = np.ones(matrix.shape[1])
-    if expected is not None:
-        sizes[: len(expected)] = 1 / expected
-        matrix.data /= sizes[matrix.col]
-        normalise(0, matrix.col < len(expected))
-    sizes *= normalise(1)
+    normalise(0, expected[matrix.col])
+    sizes = normalise(1)
     normalise(0)
-    return sizes
+    return sparse.coo_array((entries, matrix.coords), matrix.shape), sizes
 
 
 @lru_cache(maxsize=64)
@@ -134,7 +140,7 @@ def _weights(
     is_signed: Bool[np.ndarray, " column"],
     forced: Bool[np.ndarray, " row"],
     infected: Bool[np.ndarray, " state"],
-    penalty: float,
+    row_size: float,
 ) -> Float[np.ndarray, " column"] | None:
     (height, width), states = matrix.shape, np.arange(len(infected))
     # The rows of A, and then one for each state's Volterra term.
@@ -142,14 +148,14 @@ def _weights(
     slack = np.flatnonzero(~is_equality & ~is_required)
     rows = np.concatenate([matrix.row, height + states, slack])
     columns = np.concatenate([matrix.col, states, width + np.arange(len(slack))])
-    entries = -THRESHOLDS.row_size * np.concatenate([matrix.data, np.ones(len(states) + len(slack))])
+    entries = -row_size * np.concatenate([matrix.data, np.ones(len(states) + len(slack))])
     program = sparse.csr_array((entries, (rows, columns)), (len(is_equality), width + len(slack)))
     lower = np.concatenate([np.where(is_signed, -np.inf, 0), np.zeros(len(slack))])
     upper = np.concatenate([np.full(width, np.inf), np.ones(len(slack))])
     found = linprog(
-        np.concatenate([~is_signed, np.full(len(slack), penalty)]),
+        np.concatenate([~is_signed, np.full(len(slack), THRESHOLDS.penalty)]),
         A_ub=program[~is_equality],
-        b_ub=np.full(np.count_nonzero(~is_equality), -THRESHOLDS.row_size),
+        b_ub=np.full(np.count_nonzero(~is_equality), -row_size),
         A_eq=program[is_equality],
         b_eq=np.zeros(np.count_nonzero(is_equality)),
         bounds=np.column_stack([lower, upper]),

@@ -36,14 +36,22 @@ class Polynomials:
     def of(cls, polynomials: Sequence[Polynomial], size: int) -> "Polynomials":
         listed = list({monomial: None for polynomial in polynomials for monomial in polynomial})
         values = [[float(polynomial.get(monomial, 0)) for monomial in listed] for polynomial in polynomials]
-        return cls(np.array(listed, int).reshape(-1, size), np.reshape(values, (len(polynomials), len(listed))))
+        return cls(
+            np.array(listed, int).reshape(-1, size), np.reshape(values, (len(polynomials), len(listed)))
+        )
 
     def in_units(self, scale: Float[np.ndarray, " variable"]) -> "Polynomials":
         return Polynomials(self.monomials, self.coefficients * np.prod(scale**self.monomials, axis=1))
 
 
 class ScaledSystem:
-    def __init__(self, system: RationalSystem, equilibrium: Float[np.ndarray, " state"], units: Float[np.ndarray, " state"], infected: Bool[np.ndarray, " state"]) -> None:
+    def __init__(
+        self,
+        system: RationalSystem,
+        equilibrium: Float[np.ndarray, " state"],
+        units: Float[np.ndarray, " state"],
+        infected: Bool[np.ndarray, " state"],
+    ) -> None:
         self.size, self.states = size, states = system.size, len(system.rates)
         self.equilibrium, self.units = tuple(equilibrium.tolist()), tuple(units.tolist())
         self.infected = infected
@@ -56,7 +64,9 @@ class ScaledSystem:
         rates = Polynomials.of(system.rates, size).in_units(self.scale)
         rates = Polynomials(rates.monomials, rates.coefficients / self.scale[:states, None])
         denominators = denominators.in_units(self.scale)
-        denominators = Polynomials(denominators.monomials, denominators.coefficients / self.scale[states:, None])
+        denominators = Polynomials(
+            denominators.monomials, denominators.coefficients / self.scale[states:, None]
+        )
         self.rates = self._with_denominators(rates, denominators)
         self.simplices = [list(simplex) for simplex in system.simplices]
         # What a unit of each state counts for, where states are added up.
@@ -81,7 +91,10 @@ class ScaledSystem:
 
     def _with_denominators(self, rates: Polynomials, denominators: Polynomials) -> Polynomials:
         """The rate of each denominator follows by the chain rule."""
-        monomials, blocks = [rates.monomials], [np.pad(rates.coefficients, ((0, self.size - self.states), (0, 0)))]
+        monomials, blocks = (
+            [rates.monomials],
+            [np.pad(rates.coefficients, ((0, self.size - self.states), (0, 0)))],
+        )
         for power, column in zip(denominators.monomials, denominators.coefficients.T, strict=True):
             for state in np.flatnonzero(power):
                 used = rates.coefficients[state] != 0

@@ -45,7 +45,10 @@ def product_terms(system: ScaledSystem) -> Columns:
     return Columns(
         np.concatenate([rates.monomials + system.eye[each, None] for each in (first, second)], axis=1),
         -np.hstack([rates.coefficients[second], rates.coefficients[first]]),
-        lambda c: (Product(int(first[c]), int(second[c])), 1 / system.scale[first[c]] / system.scale[second[c]]),
+        lambda c: (
+            Product(int(first[c]), int(second[c])),
+            1 / system.scale[first[c]] / system.scale[second[c]],
+        ),
         in_function=True,
     )
 
@@ -93,7 +96,10 @@ def vanishing_terms(system: ScaledSystem, index: int, factors: Monomials) -> Col
     return Columns(
         np.concatenate([plain + factors[:, None], plain], axis=1),
         np.hstack([-values, values * ~system.vanishes(factors)[:, None]]),
-        lambda column: (Vanishing(index, tuple(factors[column].tolist())), 1 / unit / system.power(factors[column])),
+        lambda column: (
+            Vanishing(index, tuple(factors[column].tolist())),
+            1 / unit / system.power(factors[column]),
+        ),
         is_signed=True,
     )
 
