@@ -15,7 +15,8 @@ OPENING = """\
 # Results
 
 `make results` rebuilds this folder. `python experiments/results/figures.py` rebuilds this page, with its
-numbers and figures. [claims.md](claims.md) has the verdict on each of the papers' theorems."""
+numbers and figures. [claims.md](claims.md) has the verdict on each of the papers' theorems, and
+[proofs.md](proofs.md) what can be proved where they are silent."""
 
 
 def main() -> None:

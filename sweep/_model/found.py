@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping
 from typing import Protocol
 
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._errors import InputError, require_known, suggestion

@@ -7,8 +7,9 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._batch.progress import say
+from ..._errors import Cancelled
 from ..._model.equations import Equations
-from ..._orbits.findings import Cancelled, Classification
+from ..._orbits.findings import Classification
 from .certificate import NotProved
 from .prover import Prover, lone_stable
 

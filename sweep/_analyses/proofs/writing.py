@@ -71,12 +71,6 @@ def proof_in_words(theorem: Theorem, parameters: Mapping[str, float]) -> str:
     vanishing = [
         (w, writer.term(term)) for term, w in theorem.remainder.items() if isinstance(term, Vanishing)
     ]
-    in_means = [m for term in theorem.remainder if isinstance(term, Means) for m in term.monomials]
-    units = [
-        f"[{names[i]}] = {names[i]} / {_number(at.scale.coordinates[i])}".removesuffix(" / 1")
-        for i in at.absent
-        if any(m[i] for m in in_means)
-    ]
     parts = [
         _paragraph(f"Proved{f' at {point}' if point else ''}. The equilibrium"),
         _indented(f"{name}* = {_number(limits[name])}" for name in settled),
@@ -94,7 +88,6 @@ def proof_in_words(theorem: Theorem, parameters: Mapping[str, float]) -> str:
         _sum("V", [(w, writer.term(term)) for term, w in theorem.function.items()]),
         "3. Multiplying out shows that, along a solution,",
         _sum("-dV/dt", nonnegative + vanishing),
-        *(["where", _indented(units)] if units else []),
         _paragraph(_why_it_falls(theorem, len(vanishing))),
         _paragraph(_why_it_settles([names[state] for state in theorem.held_still])),
         _paragraph(
@@ -159,7 +152,7 @@ class _Writer:
             return self._means(term)
         factor = self.monomial(term.factor)
         if not self._at.vanishes(term.factor):
-            factor = f"({factor} - {self.monomial(term.factor, '{}*')})"
+            factor = f"({factor} - {self.monomial(term.factor, [f'{name}*' for name in self.names])})"
         return f"{factor} ({self.polynomial(self._at.constraints[term.constraint])})"
 
     def total(self, index: int) -> tuple[str, str]:
@@ -171,12 +164,21 @@ class _Writer:
         return _inline((c, self.monomial(m)) for m, c in polynomial.items())
 
     def relative(self, monomial: Monomial) -> str:
-        return self.monomial(monomial, "[{}]")
+        """In u. An absent state has no x* to be divided by, so its unit is shown."""
+        names = [f"[{name}]" for name in self.names]
+        for state in self._at.absent:
+            name, unit = self.names[state], self._at.scale.coordinates[state]
+            names[state] = name if unit == 1 else f"({name} / {_number(unit)})"
+        return self.monomial(monomial, names)
 
-    def monomial(self, monomial: Monomial, style: str = "{}") -> str:
+    def monomial(self, monomial: Monomial, names: list[str] | None = None) -> str:
         def side(sign: int) -> list[str]:
-            powers = ((name, sign * e) for name, e in zip(self.names, monomial, strict=True) if sign * e > 0)
-            return [style.format(name) + (f"^{e}" if e > 1 else "") for name, e in powers]
+            powers = (
+                (name, sign * e)
+                for name, e in zip(names or self.names, monomial, strict=True)
+                if sign * e > 0
+            )
+            return [name + (f"^{e}" if e > 1 else "") for name, e in powers]
 
         above, below = " ".join(side(1)) or "1", side(-1)
         return f"{above} / ({' '.join(below)})" if len(below) > 1 else " / ".join([above, *below])

@@ -107,10 +107,9 @@ def draw_planes(
         if not overlay and not name.startswith("elasticity_"):
             entries |= _r0_line(ax, plane)
         if proofs:
-            entries |= _hatching(ax, plane, "proved", "\\", PROOF_LABEL)
+            entries |= _proofs(ax, plane)
         if claimed:
-            entries |= _hatching(ax, plane, "claim_applies", "/", "hypothesis holds")
-            entries |= _violations(ax, plane, whole)
+            entries |= _hatching(ax, plane) | _violations(ax, plane, whole)
     label = axis_label if len(planes) == 1 else symbol
     canvas.label(label(dataset, x), label(dataset, y) if y else "")
     canvas.legend(entries)
@@ -201,12 +200,23 @@ def _regime_edges(ax: Axes, plane: Plane) -> dict[str, Artist]:
     return {"regime boundary": Line2D([], [], **_BOUNDARY)} if any(drawn) else {}
 
 
-def _hatching(ax: Axes, plane: Plane, flag: str, stroke: str, label: str) -> dict[str, Artist]:
-    applies = plane.field(flag) == 1
+def _hatching(ax: Axes, plane: Plane) -> dict[str, Artist]:
+    applies = plane.field("claim_applies") == 1
     if applies.any():
-        ax.contourf(*plane.to_the_frame(applies), levels=[0.5, 1.5], colors="none", hatches=[2 * stroke])
+        ax.contourf(*plane.to_the_frame(applies), levels=[0.5, 1.5], colors="none", hatches=["//"])
         _contour(ax, plane, applies, 0.5, _BOUNDARY)
-    return {label: Patch(facecolor="none", edgecolor="black", hatch=3 * stroke, linewidth=0.7)}
+    return {"hypothesis holds": Patch(facecolor="none", edgecolor="black", hatch="///", linewidth=0.7)}
+
+
+def _proofs(ax: Axes, plane: Plane) -> dict[str, Artist]:
+    """The hatching follows the cells' edges, since cutting a corner would claim part of a bistable cell."""
+    cells = np.kron(plane.field("proved") == 1, np.ones((2, 2)))
+    if cells.any():
+        x, y = (np.repeat(plane.edges(axis), 2)[1:-1] for axis in (plane.x, plane.y))
+        ax.contourf(x, y, cells, levels=[0.5, 1.5], colors="none", hatches=[2 * "\\"])
+        if not cells.all():
+            ax.contour(x, y, cells, levels=[0.5], colors="black", linewidths=_BOUNDARY["linewidth"])
+    return {PROOF_LABEL: Patch(facecolor="none", edgecolor="black", hatch=3 * "\\", linewidth=0.7)}
 
 
 def _violations(ax: Axes, plane: Plane, whole: xr.Dataset) -> dict[str, Artist]:

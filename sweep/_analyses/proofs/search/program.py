@@ -25,18 +25,30 @@ from .terms import Columns
 
 
 @dataclass(frozen=True)
+class Attempt:
+    # What a unit of margin in one row is worth, in units of weight.
+    penalty: float = 1e4
+    # HiGHS drops entries below 1e-9, so the largest in each row is made this big.
+    row_size: float = 1e3
+    least_weight: float = 1e-9
+    # The solver overlooks a row whose terms are all tiny. If so set, the last solution scales the rows.
+    rescaled: bool = False
+
+
+@dataclass(frozen=True)
 class Thresholds:
     """They decide how often a proof is found, and never whether one is sound."""
 
-    # What a unit of margin in one row is worth, in units of weight.
-    penalty: float = 1e4
-    # HiGHS drops entries below 1e-9, so the largest in each row is made this big. Each is one attempt.
-    row_sizes: tuple[float, ...] = (1e3, 1e5)
+    # Rounding decides whether a solution passes the exact check. If one fails, another attempt may not.
+    attempts: tuple[Attempt, ...] = (
+        Attempt(),
+        Attempt(penalty=1e2),
+        Attempt(row_size=1e5, least_weight=1e-13, rescaled=True),
+    )
     # An entry is zero if it is less than this share of the numbers that were added to make it.
     rounding: float = 1e-12
     # Likewise, a coefficient that is to cancel.
     cancellation: float = 1e-7
-    least_weight: float = 1e-13
     # If the flows through the infected states differ by more than this factor, they set the scale.
     widest_spread: float = 1e3
     # Limits on the work. They are not times, so that a point's answer is the same on every run.
@@ -50,21 +62,18 @@ THRESHOLDS = Thresholds()
 def solutions(
     system: ScaledSystem, blocks: Sequence[Columns], expected: Float[np.ndarray, " variable"] | None = None
 ) -> Iterator[Certificate]:
-    """The first block has the Volterra terms. Their `expected` weights, if given, set the program's scale.
-
-    The solver overlooks a row whose terms are all tiny. So each solution sets the scale for the next.
-    """
+    """The first block has the Volterra terms. Their `expected` weights, if given, set the scale."""
     starts = np.cumsum([0, *(len(block.values) for block in blocks)]).tolist()
     monomials, matrix = _assembled(blocks, starts)
     if len(monomials) > THRESHOLDS.most_rows or not np.isfinite(matrix.data).all():
         return
     is_signed = np.repeat([block.is_signed for block in blocks], np.diff(starts))
     forced = _forced(monomials.tobytes(), tuple(system.present.tolist()))
-    weights = np.zeros(starts[-1])
-    weights[: system.size] = 0 if expected is None else expected
-    for row_size in THRESHOLDS.row_sizes:
-        scaled, sizes = _equilibrated(matrix, abs(weights))
-        if (found := _weights(scaled, is_signed, forced, system.infected, row_size)) is None:
+    weights = guess = np.zeros(starts[-1])
+    guess[: system.size] = 0 if expected is None else expected
+    for attempt in THRESHOLDS.attempts:
+        scaled, sizes = _equilibrated(matrix, abs(weights) if attempt.rescaled else guess)
+        if (found := _weights(scaled, is_signed, forced, system.infected, attempt)) is None:
             return
         weights = found / sizes
         cancels = matrix @ weights <= THRESHOLDS.cancellation * (abs(matrix) @ abs(weights))
@@ -140,7 +149,7 @@ def _weights(
     is_signed: Bool[np.ndarray, " column"],
     forced: Bool[np.ndarray, " row"],
     infected: Bool[np.ndarray, " state"],
-    row_size: float,
+    attempt: Attempt,
 ) -> Float[np.ndarray, " column"] | None:
     (height, width), states = matrix.shape, np.arange(len(infected))
     # The rows of A, and then one for each state's Volterra term.
@@ -148,14 +157,14 @@ def _weights(
     slack = np.flatnonzero(~is_equality & ~is_required)
     rows = np.concatenate([matrix.row, height + states, slack])
     columns = np.concatenate([matrix.col, states, width + np.arange(len(slack))])
-    entries = -row_size * np.concatenate([matrix.data, np.ones(len(states) + len(slack))])
+    entries = -attempt.row_size * np.concatenate([matrix.data, np.ones(len(states) + len(slack))])
     program = sparse.csr_array((entries, (rows, columns)), (len(is_equality), width + len(slack)))
     lower = np.concatenate([np.where(is_signed, -np.inf, 0), np.zeros(len(slack))])
     upper = np.concatenate([np.full(width, np.inf), np.ones(len(slack))])
     found = linprog(
-        np.concatenate([~is_signed, np.full(len(slack), THRESHOLDS.penalty)]),
+        np.concatenate([~is_signed, np.full(len(slack), attempt.penalty)]),
         A_ub=program[~is_equality],
-        b_ub=np.full(np.count_nonzero(~is_equality), -row_size),
+        b_ub=np.full(np.count_nonzero(~is_equality), -attempt.row_size),
         A_eq=program[is_equality],
         b_eq=np.zeros(np.count_nonzero(is_equality)),
         bounds=np.column_stack([lower, upper]),
@@ -165,4 +174,4 @@ def _weights(
     if found.status:
         return None
     weights = found.x[:width]
-    return np.where(np.where(is_signed, abs(weights), weights) > THRESHOLDS.least_weight, weights, 0)
+    return np.where(np.where(is_signed, abs(weights), weights) > attempt.least_weight, weights, 0)
