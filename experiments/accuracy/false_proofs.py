@@ -38,12 +38,14 @@ Draw = Callable[[int], np.ndarray]
 
 def cases(random: np.random.Generator) -> Iterator[tuple[sweep.Model, Draw, float]]:
     """Each model, a way to draw its parameters, and its share of the points."""
-    for name in BUILT_IN:
-        model = sweep.load_model(name)
-        yield model, lambda n, size=len(model.parameters): 10 ** random.uniform(-3, 1, (size, n)), 0.15  # type: ignore[misc]
+
+    def around(centre: np.ndarray, below: float, above: float) -> Draw:
+        return lambda count: centre[:, None] * 10 ** random.uniform(below, above, (len(centre), count))
+
+    for model in map(sweep.load_model, BUILT_IN):
+        yield model, around(np.ones(len(model.parameters)), -3, 1), 0.15
     for model in (generate(seed).model for seed in SEEDS):
-        centre = np.array([[parameter.default] for parameter in model.parameters.values()])
-        yield model, lambda n, centre=centre: centre * 10 ** random.uniform(-1.2, 0.8, (2, n)), 0.04  # type: ignore[misc]
+        yield model, around(np.array([each.default for each in model.parameters.values()]), -1.2, 0.8), 0.04
 
 
 def is_multistable(engine: Engine, values: np.ndarray) -> np.ndarray:

@@ -36,23 +36,25 @@ SECOND_AXIS = {
 TEXT = """\
 # What can be proved
 
-`python experiments/results/proofs.py` rebuilds this page. [Proofs and formulas](../docs/proofs.md) has the method.
+`python experiments/results/proofs.py` rebuilds this page. [Proofs and formulas](../docs/proofs.md) has the
+method.
 
 ![What a paper covers, and what sweep proves](proofs/prison_counselling.png)
 
-Each model was run at {sample:,} points, with every parameter log-uniform on [0.001, 10]. A row counts the points
-at which trajectories show that the disease dies out (`dfe`), or settles at one endemic state, from every start. Of
-those, it gives the share that meets a hypothesis under which the paper claims global stability, and the share that
-`sweep.prove` proves. [claims.md](claims.md) has the papers' statements.
+Each model was run at {sample:,} points, with every parameter log-uniform on [0.001, 10]. A row counts the
+points at which trajectories show that the disease dies out (`dfe`), or settles at one endemic state, from
+every start. Of those, it gives the share that meets a hypothesis under which the paper claims global
+stability, and the share that `sweep.prove` proves. [claims.md](claims.md) has the papers' statements.
 
 {shares}
 
-None was proved at the {others:,} other points. The rates of `light_heavy` are not rational, so no proof is tried.
+None was proved at the {others:,} other points. The rates of `light_heavy` are not rational, so no proof is
+tried.
 
 ## Maps
 
-Each is {points} x {points} points. The contact rate and one other parameter vary from a thirtieth of their defaults to
-thirty times, and the rest keep their defaults.
+Each is {points} x {points} points. The contact rate and one other parameter vary from a thirtieth of their
+defaults to thirty times, and the rest keep their defaults.
 
 {maps}
 
@@ -78,7 +80,7 @@ def run(model: str, **space: object) -> xr.Dataset:
 def sampled(build: Build, model: str) -> tuple[list[tuple[str, ...]], int]:
     over = dict.fromkeys(sweep.load_model(model).parameters, {"from": 1e-3, "to": 10, "scale": "log"})
     found = run(model, sample={"count": SAMPLE if build.most_points is None else 64, "over": over})
-    rows = []
+    rows: list[tuple[str, ...]] = []
     for regime, theorems in THEOREMS[model].items():
         there = found.sweep.mask(regime)
         claimed = percent(covered(found, model, regime), there) if theorems else "no claim"

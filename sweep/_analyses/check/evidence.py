@@ -14,7 +14,8 @@ from ..._regimes.engine import Engine
 from .backward import Bifurcation
 
 Fields = dict[str, np.ndarray]
-# Where a search of the domain starts: the DFE and the lowest endemic equilibria, end to end. No claim sees it.
+# A search of the domain starts at the DFE and the lowest endemic equilibria. They lie end to end in a
+# field that no claim sees.
 EQUILIBRIA, _SLOTS = "equilibria", 4
 ALL_FIELDS = (*FIELDS, EQUILIBRIA)
 

@@ -63,7 +63,7 @@ class PointSearch:
             truth = holds(shares * scales)
             if (
                 not isinstance(truth, Array | bool | np.bool_)
-                or jnp.result_type(truth) != bool
+                or jnp.result_type(truth) != jnp.bool_
                 or np.size(truth) != 1
             ):
                 raise InputError(

@@ -1,7 +1,7 @@
 """`sweep.formulas`: the equations, the disease-free state, R0 and its elasticities, in SymPy."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 
 import sympy
@@ -54,10 +54,9 @@ class Formulas:
         )
         parts = []
         for title, rows in sections:
-            lines = [
-                f"  {left.replace('@', names.get(sympy.Symbol(name), ''))} &= {sympy.latex(formula, symbol_names=names)}"
-                for _, left, name, formula in rows
-            ]
+            lefts = [left.replace("@", names.get(sympy.Symbol(name), "")) for _, left, name, _ in rows]
+            rights = [sympy.latex(formula, symbol_names=names) for *_, formula in rows]
+            lines = [f"  {left} &= {right}" for left, right in zip(lefts, rights, strict=True)]
             parts.append(
                 "\n".join([as_text(title), r"\begin{align*}", " \\\\\n".join(lines), r"\end{align*}"])
             )
@@ -120,7 +119,7 @@ def formulas(model: Model | str | os.PathLike[str]) -> Formulas:
     return found
 
 
-def _add_disease_free(found: Formulas, model: SymbolicModel, defaults: dict[sympy.Symbol, object]) -> None:
+def _add_disease_free(found: Formulas, model: SymbolicModel, defaults: Mapping[sympy.Symbol, object]) -> None:
     if model.equations.uses_time:
         raise NoFormula("The rates depend on time, so the disease-free state and R0 have no general formula.")
     # Tracing is done before the clock starts: it must not be interrupted.
@@ -130,7 +129,7 @@ def _add_disease_free(found: Formulas, model: SymbolicModel, defaults: dict[symp
     found.dfe = {symbol.name: value for symbol, value in state.items()}
 
 
-def _add_reproduction(found: Formulas, model: SymbolicModel, defaults: dict[sympy.Symbol, object]) -> None:
+def _add_reproduction(found: Formulas, model: SymbolicModel, defaults: Mapping[sympy.Symbol, object]) -> None:
     own = model.equations.model
     if own.r0 is not None:
         found.r0 = model.given_r0

@@ -16,7 +16,7 @@ class _OutOfTime(BaseException):
 
 @contextmanager
 def deadline(seconds: float, what: str) -> Iterator[None]:
-    """Raises `NoFormula`. It looks at the clock on each function call: a signal would need the main thread."""
+    """Raises `NoFormula`. It reads the clock at function calls, as a signal would need the main thread."""
     end, previous = time.thread_time() + seconds, sys.gettrace()
     calls = 0
 

@@ -20,7 +20,7 @@ def as_text(text: str) -> str:
 
 
 def latex_names(symbols: Iterable[sympy.Symbol]) -> dict[sympy.Symbol, str]:
-    """`beta1` and `s_ne` get subscripts. Any name that is not plain, or would look like another, stays text."""
+    """`beta1` and `s_ne` get subscripts. A name that is not plain, or is ambiguous, stays text."""
     names = {symbol: _latex_name(symbol.name) for symbol in symbols}
     spelt = list(names.values())
     return {

@@ -27,7 +27,7 @@ class Linearisation:
 
 
 def linearised(model: SymbolicModel, dfe: State) -> Linearisation:
-    rows = np.flatnonzero(model.equations.infected)
+    rows = np.flatnonzero(model.equations.infected).tolist()
     # A count of cases may be listed as infected. It never leaves, and infects no one.
     rows = [row for row in rows if any(rate.has(model.states[row]) for rate in model.rates)]
     infected = [model.states[row] for row in rows]

@@ -82,8 +82,8 @@ def proof_in_words(theorem: Theorem, parameters: Mapping[str, float]) -> str:
         *(["where", _indented(definitions)] if definitions else []),
         _paragraph(_set_aside([name for name in limits if name not in names], settled)),
         _paragraph(
-            "2. Write [x] for x / x*, and g(z) = z - 1 - ln z, which is positive unless z = 1. This function is "
-            "zero at the equilibrium and positive elsewhere, and each set V <= c is bounded:"
+            "2. Write [x] for x / x*, and g(z) = z - 1 - ln z, which is positive unless z = 1. "
+            "This function is zero at the equilibrium and positive elsewhere, and each set V <= c is bounded:"
         ),
         _sum("V", [(w, writer.term(term)) for term, w in theorem.function.items()]),
         "3. Multiplying out shows that, along a solution,",

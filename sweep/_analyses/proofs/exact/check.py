@@ -56,7 +56,7 @@ class Theorem:
 
 
 def check(whole: RationalSystem, certificate: Certificate, reduced: bool = False) -> Theorem:
-    """Raises `NotProved` unless it is a proof. If `reduced`, it is about the states that are not downstream."""
+    """Raises `NotProved` unless it is a proof. If `reduced`, it leaves out the downstream states."""
     aside = cascade.downstream(whole) if reduced else []
     system = cascade.without(whole, aside) if aside else whole
     if not _is_well_formed(system, certificate):
@@ -144,7 +144,7 @@ def _require_invariant_domain(system: RationalSystem, poles: Collection[int]) ->
 
 
 def _require_positive_definite(system: RationalSystem, terms: Collection[FunctionTerm]) -> None:
-    """Condition 2. No term is negative, and a convex function with a unique minimum has bounded level sets."""
+    """Condition 2. No term is negative, and a convex function with one minimum has bounded level sets."""
     states = len(system.rates)
     rows: list[Sequence[Number]] = [
         [simplex.get(i, 0) for i in range(states)] for simplex in system.simplices

@@ -4,8 +4,9 @@ In the classical proofs the infected states' weights w balance the flows among t
 
     w_j (sum of a_jk over k) = sum of w_k a_kj over k,
 
-where a_jk is the inflow to u_j that is due to u_k. That is Kirchhoff's matrix-tree formula (Guo, Li and Shuai,
-2008). The elimination of Grassmann, Taksar and Heyman (1985) never subtracts, so even tiny weights are right.
+where a_jk is the inflow to u_j that is due to u_k. That is Kirchhoff's matrix-tree formula (Guo, Li and
+Shuai, 2008). The elimination of Grassmann, Taksar and Heyman (1985) never subtracts, so even tiny weights
+are right.
 """
 
 import numpy as np
