@@ -108,7 +108,7 @@ def _with_midpoints(packed: bytes, present: tuple[bool, ...]) -> Int[np.ndarray,
     """The pairs whose geometric mean is in the support. They are the same at most points of a map."""
     support = np.frombuffer(packed, int).reshape(-1, len(present))
     support = support[np.argsort(-support.sum(axis=1), kind="stable")]
-    code, vanishes = codes(support), support[:, ~np.array(present)].any(axis=1)
+    code, vanishes = codes(support), np.asarray(support[:, ~np.array(present)].any(axis=1))
     first, second = np.triu_indices(len(support), 1)
     fits = np.isin(code[first] + code[second], 2 * code[code != 0]) & (vanishes[first] == vanishes[second])
     return np.stack([support[first[fits]], support[second[fits]]], axis=1)
