@@ -48,8 +48,8 @@ stability, and the share that `sweep.prove` proves. [claims.md](claims.md) has t
 
 {shares}
 
-None was proved at the {others:,} other points. The rates of `light_heavy` are not rational, so no proof is
-tried.
+The {others:,} other points have a cycle or several attractors, or are undecided. The rates of `light_heavy`
+are not rational, so no proof is tried.
 
 ## Maps
 
@@ -58,7 +58,7 @@ defaults to thirty times, and the rest keep their defaults.
 
 {maps}
 
-The bundled planes were chosen to show cycles and bistability, and proofs are much rarer on them:
+The bundled planes were chosen to show cycles and bistability, and proofs are much rarer on most:
 
 {planes}
 """
