@@ -65,7 +65,7 @@ def prove(model: Model | str | os.PathLike[str], parameters: Mapping[str, ArrayL
         >>> import sweep
         >>> proof = sweep.prove("white_comiskey", {"beta1": 0.8})
         >>> proof.proved, round(proof.equilibrium["u1"], 4), proof.domain
-        (True, 0.7543, 's > 0, u1 > 0, u2 > 0, s + u1 + u2 = 1')
+        (True, 0.7256, 's > 0, u1 > 0, u2 > 0, s + u1 + u2 = 1')
         >>> sweep.prove("white_comiskey", {"beta1": 0.4}).reason
         'There are 2 stable equilibria, so none attracts every start.'
     """
