@@ -27,7 +27,9 @@ def disease_free_state(model: SymbolicModel, defaults: Mapping[sympy.Symbol, flo
             raise NoFormula(f"There is no disease-free state: without infection, {state}' = {rates[state]}.")
     zeros |= {state: sympy.S.Zero for state in states if state not in read}
     unknowns = [state for state in states if state not in zeros]
-    totals = [sympy.Add(*(states[row] / model.scales[row] for row in rows), -1) for rows in equations.simplices]
+    totals = [
+        sympy.Add(*(states[row] / model.scales[row] for row in rows), -1) for rows in equations.simplices
+    ]
     conditions = [*(rates[state] for state in unknowns), *(total.xreplace(zeros) for total in totals)]
     solutions = _solutions([each for each in conditions if each != 0], unknowns)
     if not (isolated := [each for each in solutions if len(each) == len(unknowns)]):

@@ -5,13 +5,15 @@ import math
 import operator
 from collections.abc import Callable, Sequence
 from fractions import Fraction
+from typing import cast
 
 import jax
 import numpy as np
 import sympy
+from jax.core import ShapedArray
 from jax.extend.core import JaxprEqn, Literal
 
-from ..._backend.jaxprs import Traced, inner_programs
+from ..._backend.jaxprs import Atom, Traced, inner_programs
 
 
 class NoFormula(Exception):
@@ -105,11 +107,11 @@ def _apply(step: JaxprEqn, inputs: list[np.ndarray]) -> list[np.ndarray]:
     if name == "cond":
         branches = [_run(branch, inputs[1:]) for branch in step.params["branches"]]
         return [_map(_ELEMENTWISE["select_n"], inputs[0], *cases) for cases in zip(*branches, strict=True)]
-    is_arithmetic = name not in _MOVES and any(out.aval.dtype.kind == "f" for out in step.outvars)
+    is_arithmetic = name not in _MOVES and any(_type_of(out).dtype.kind == "f" for out in step.outvars)
     if not inputs or (not is_arithmetic and all(x.dtype != object for x in inputs)):
         # Indices and masks, which JAX works out exactly.
         return _bind(
-            step, [np.asarray(x, atom.aval.dtype) for x, atom in zip(inputs, step.invars, strict=True)]
+            step, [np.asarray(x, _type_of(atom).dtype) for x, atom in zip(inputs, step.invars, strict=True)]
         )
     if name in _MOVES:
         return _moved(step, inputs, range(_MOVES[name] or len(inputs)))
@@ -119,8 +121,8 @@ def _apply(step: JaxprEqn, inputs: list[np.ndarray]) -> list[np.ndarray]:
 
 
 def _computed(step: JaxprEqn, inputs: list[np.ndarray]) -> np.ndarray:
-    name, settings, is_float = step.primitive.name, step.params, step.outvars[0].aval.dtype.kind == "f"
-    if name == "convert_element_type" and step.invars[0].aval.dtype == bool:
+    name, settings, is_float = step.primitive.name, step.params, _type_of(step.outvars[0]).dtype.kind == "f"
+    if name == "convert_element_type" and _type_of(step.invars[0]).dtype == bool:
         return _map(lambda truth: _selected(truth, (0, 1)), *inputs)
     if name == "convert_element_type" and is_float:
         return _expressions(inputs[0])
@@ -131,7 +133,7 @@ def _computed(step: JaxprEqn, inputs: list[np.ndarray]) -> np.ndarray:
     if name.startswith("reduce_") and (combine := _REDUCTIONS.get(name.removeprefix("reduce_"))):
         axes = settings["axes"]
         rows = np.moveaxis(_expressions(inputs[0]), axes, range(len(axes)))
-        rows = rows.reshape(-1, *step.outvars[0].aval.shape)
+        rows = rows.reshape(-1, *_type_of(step.outvars[0]).shape)
         if len(rows):
             return np.asarray(functools.reduce(functools.partial(_map, _ELEMENTWISE[combine]), rows), object)
     if name == "cumsum":
@@ -146,6 +148,10 @@ def _computed(step: JaxprEqn, inputs: list[np.ndarray]) -> np.ndarray:
             total = np.asarray(total + _expressions(places) * update, object)
         return total
     raise NoFormula(f"The model uses JAX's `{name}` in a way that has no formula.")
+
+
+def _type_of(atom: Atom) -> ShapedArray:
+    return cast(ShapedArray, atom.aval)
 
 
 def _bind(step: JaxprEqn, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:

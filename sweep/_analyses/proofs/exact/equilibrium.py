@@ -27,13 +27,10 @@ class Equilibrium:
             dot((derivative(denominator, state), system.rates[state]) for state in range(states))
             for denominator in system.denominators
         ]
-        self.constraints: list[Laurent] = [
-            *(
-                {variable(i, size): w for i, w in simplex.items()} | {self.one: -1}
-                for simplex in system.simplices
-            ),
-            *({**d, variable(states + k, size): -1} for k, d in enumerate(system.denominators)),
-        ]
+        totals = [{variable(i, size): w for i, w in simplex.items()} for simplex in system.simplices]
+        self.constraints: list[Laurent] = [{**total, self.one: Fraction(-1)} for total in totals]
+        for index, denominator in enumerate(system.denominators, states):
+            self.constraints.append({**denominator, variable(index, size): Fraction(-1)})
         guess = Point([*map(Fraction, rounded), *[1] * (size - states)])
         self.star = self._enclosed([*guess.coordinates[:states], *map(guess.value, system.denominators)])
         self.scale = Point([Fraction(units[i]) if i in self.absent else y for i, y in enumerate(self.star)])

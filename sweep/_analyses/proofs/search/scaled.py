@@ -87,7 +87,7 @@ class ScaledSystem:
 
     def vanishes(self, monomials: Int[np.ndarray, "*shape variable"]) -> Bool[np.ndarray, "*shape"]:
         """Whether each has an absent factor."""
-        return monomials[..., ~self.present].any(axis=-1)
+        return np.asarray(monomials[..., ~self.present].any(axis=-1))
 
     def _with_denominators(self, rates: Polynomials, denominators: Polynomials) -> Polynomials:
         """The rate of each denominator follows by the chain rule."""
