@@ -31,6 +31,7 @@ _MARKS_ACROSS = 28
 _R0_LINE: LineStyle = {"color": "black", "linestyle": "--", "linewidth": 1.2}
 _BOUNDARY: LineStyle = {"color": "black", "linestyle": "-", "linewidth": 0.7}
 VIOLATION: LineStyle = {"color": "black", "marker": "x", "markersize": 4, "linestyle": "none"}
+PROOF_LABEL = "proved globally stable"
 
 
 @dataclass(frozen=True)
@@ -75,6 +76,7 @@ def draw_planes(
     y: str | None,
     claimed: bool,
     overlay: Overlay | None,
+    proofs: bool = False,
 ) -> None:
     drawn = [axis for axis in (x, y) if axis]
     facets = open_facets(dataset, name, drawn, canvas, alone=None if y else (6.8, 2.6))
@@ -104,6 +106,8 @@ def draw_planes(
             entries |= _regime_edges(ax, plane)
         if not overlay and not name.startswith("elasticity_"):
             entries |= _r0_line(ax, plane)
+        if proofs:
+            entries |= _proofs(ax, plane)
         if claimed:
             entries |= _hatching(ax, plane) | _violations(ax, plane, whole)
     label = axis_label if len(planes) == 1 else symbol
@@ -202,6 +206,17 @@ def _hatching(ax: Axes, plane: Plane) -> dict[str, Artist]:
         ax.contourf(*plane.to_the_frame(applies), levels=[0.5, 1.5], colors="none", hatches=["//"])
         _contour(ax, plane, applies, 0.5, _BOUNDARY)
     return {"hypothesis holds": Patch(facecolor="none", edgecolor="black", hatch="///", linewidth=0.7)}
+
+
+def _proofs(ax: Axes, plane: Plane) -> dict[str, Artist]:
+    """The hatching follows the cells' edges, since cutting a corner would claim part of a bistable cell."""
+    cells = np.kron(plane.field("proved") == 1, np.ones((2, 2)))
+    if cells.any():
+        x, y = (np.repeat(plane.edges(axis), 2)[1:-1] for axis in (plane.x, plane.y))
+        ax.contourf(x, y, cells, levels=[0.5, 1.5], colors="none", hatches=[2 * "\\"])
+        if not cells.all():
+            ax.contour(x, y, cells, levels=[0.5], colors="black", linewidths=_BOUNDARY["linewidth"])
+    return {PROOF_LABEL: Patch(facecolor="none", edgecolor="black", hatch=3 * "\\", linewidth=0.7)}
 
 
 def _violations(ax: Axes, plane: Plane, whole: xr.Dataset) -> dict[str, Artist]:
