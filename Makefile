@@ -34,6 +34,7 @@ pictures: demo
 results: $(VENV)/.installed
 	$(BIN)/python experiments/results/figures.py
 	$(BIN)/python experiments/results/claims.py
+	$(BIN)/python experiments/results/proofs.py
 
 # PARTS="plane stiff" runs only those.
 bench: $(VENV)/.installed-bench

@@ -13,7 +13,6 @@ from .._batch.runner import run_job
 from .._model.found import FROM_TRAJECTORIES
 from .._model.labels import is_decided
 from .._model.plan import Plan
-from .._model.space import point_count
 from .._orbits.findings import Classification
 from .._readers.experiment import ExperimentLike, load_plan
 from .._regimes.engine import Engine
@@ -32,7 +31,6 @@ if TYPE_CHECKING:
 
 _FLAGS = ("claim_applies", "claim_violated")
 _OF_CLAIMS = ("claim", *_FLAGS)
-_FEW_POINTS = 2048
 
 
 def run(
@@ -87,11 +85,6 @@ class RegimeJob(StudyJob):
         )
         self.revised_from = tuple(name for name in FROM_TRAJECTORIES if name in variables)
         self._claims_digest = ""
-
-    def load_ahead(self, device: "Device") -> None:
-        # A small map seldom needs them all.
-        if "regime" in self.layout.variables and point_count(self.space) > _FEW_POINTS:
-            self.study.load_ahead(device)
 
     def prepare(self, device: "Device", cancel: Event) -> Compute:
         engine = self.study.engine(device, cancel)
