@@ -6,7 +6,8 @@ the residual of `EquilibriumEquations` and r its `removal`, the augmented system
     F(x) - g r(x) = 0
 
 has one more unknown than equations, so its solutions form a curve. That begins on the face, where g is the
-invader's growth rate, and passes through an equilibrium of the model wherever g = 0.
+invader's growth rate, and passes through an equilibrium of the model wherever g = 0. With imports
+the face holds no equilibrium, but the curve still begins there, with g infinite.
 
 The curve is followed in u = log(x), so it may turn back (Keller, 1977; Allgower and Georg, 1990). From a
 *node* on it, with unit tangent v:
@@ -39,6 +40,10 @@ class ContinuationThresholds:
     # there, the curve begins again at the second.
     first_share: float = 1e-18
     second_share: float = 1e-7
+    # Imports make the growth per head infinite on the face. The curve then begins where that is this many
+    # times the model's rates, but at no more than this share.
+    imported_growth: float = 100.0
+    most_first_share: float = 1e-5
     # The curve ends where a state leaves this range, or comes to this fraction of its ceiling.
     least_share: float = 1e-20
     most_share: float = 1e15
@@ -108,12 +113,19 @@ class _Correction(NamedTuple):
     sensitivity: Number
 
 
-def new_curve(equilibrium: Vector, invader: Rows, brought: Rows, going: Flag) -> Curve:
+def first_share(equations: EquilibriumEquations, root: Vector, invader: Rows, params: Params) -> Number:
+    """Of the invader, on a curve from that root."""
+    if not equations.structure.imported.any():
+        return jnp.full((), THRESHOLDS.first_share)
+    imports = jnp.sum(jnp.where(invader, equations.imports(root, params), 0))
+    growth = THRESHOLDS.imported_growth * linalg.rate_scale(equations.jacobian(root, params))
+    return jnp.clip(jnp.nan_to_num(imports / growth), THRESHOLDS.first_share, THRESHOLDS.most_first_share)
+
+
+def new_curve(root: Vector, invader: Rows, brought: Rows, share: Number, going: Flag) -> Curve:
     """`brought` marks the other states that the invader fills."""
     zero, faint = jnp.zeros(()), invader | brought
-    node = Node(
-        jnp.where(faint, THRESHOLDS.first_share, equilibrium), zero, jnp.zeros_like(equilibrium), zero
-    )
+    node = Node(jnp.where(faint, share, root), zero, jnp.zeros_like(root), zero)
     return Curve(invader, faint, node, step=zero, solves=jnp.int32(0), going=going, lost=jnp.zeros((), bool))
 
 

@@ -29,6 +29,13 @@ class EquilibriumSet(NamedTuple):
     # Whether the search lost a curve of equilibria, and whether it ran out of slots.
     lost: Flag
     too_many: Flag
+    # Whether imports leave no DFE. Its slot is then empty.
+    imports: Flag
+
+    @property
+    def lacks_dfe(self) -> Flag:
+        """Though there should be one."""
+        return ~self.present[0] & ~self.imports
 
 
 def equilibrium_set(
@@ -41,26 +48,31 @@ def equilibrium_set(
     roots = find_equilibria(equations, slots, params, guesses, options)
     numbers = np.arange(slots, dtype=np.int32)
     prevalence = across(lambda state: equations.field.prevalence(state, params), roots.state)
-    endemic = jnp.any(equations.structure.infected & (roots.state > 0), axis=1)
-    key = jnp.where(endemic, jnp.nan_to_num(prevalence), jnp.where(numbers < roots.found, 1e300, jnp.inf))
+    fed = jnp.zeros(slots, bool)
+    if equations.structure.imported.any():
+        fed = across(lambda state: jnp.any(equations.imports(state, params) > 0), roots.state)
+    present, imports = (numbers < roots.found) & ~fed, jnp.any(fed & (numbers == roots.reference))
+    endemic = present & jnp.any(equations.structure.infected & (roots.state > 0), axis=1)
+    key = jnp.where(endemic, jnp.nan_to_num(prevalence), jnp.where(present, 1e300, jnp.inf))
     # With no DFE, the last slot, which is empty, stands in for it.
     key = jnp.where(numbers == roots.reference % slots, -jnp.inf, key)
     # A stable sort, by counting the keys that come before each.
     before = jnp.where(numbers < numbers[:, None], key <= key[:, None], key < key[:, None])
     places = jnp.sum(before, axis=1, dtype=jnp.int32)
     order = jnp.sum(jnp.where(places == numbers[:, None], numbers, 0), axis=1, dtype=jnp.int32)
-    unsorted = roots.state, endemic, jnp.where(endemic, prevalence, 0)
-    state, endemic, prevalence = (x.at[order].get(mode="promise_in_bounds") for x in unsorted)
+    unsorted = roots.state, present, endemic, jnp.where(endemic, prevalence, 0)
+    state, present, endemic, prevalence = (x.at[order].get(mode="promise_in_bounds") for x in unsorted)
     largest = jnp.max(roots.state, axis=0)
     unseen = jnp.where(jnp.max(largest) > 0, jnp.max(largest), 1)
     smallest = jnp.min(jnp.where(roots.state > 0, roots.state, jnp.inf), axis=0)
     return EquilibriumSet(
         state=state,
-        present=(order < roots.found) & ((numbers > 0) | (roots.reference >= 0)),
+        present=present & ((numbers > 0) | (roots.reference >= 0)),
         endemic=endemic,
         prevalence=prevalence,
         smallest=jnp.where(smallest < jnp.inf, smallest, _UNSEEN * jnp.minimum(unseen, 1)),
         largest=jnp.where(largest > 0, largest, unseen),
         lost=roots.lost,
         too_many=roots.too_many,
+        imports=imports,
     )

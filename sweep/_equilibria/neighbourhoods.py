@@ -34,6 +34,7 @@ class Neighbourhoods(NamedTuple):
     # As in `Stability`, but the sign is 0 also where there is no Jacobian.
     sign: Int8[Array, " slots"]
     smooth: Bool[Array, " slots"]
+    stable_in_limit: Bool[Array, " slots"]
     signed_index: Float[Array, " slots"]
     # The least among the equilibria with a Jacobian, and the greatest among the stable ones.
     rate_scale: Number
@@ -61,6 +62,7 @@ def neighbourhoods(equations: EquilibriumEquations, params: Params, found: Equil
         return first_true(found.present & (numbers > slot)), Neighbourhoods(
             sign=with_item(known.sign, slot, sign),
             smooth=with_item(known.smooth, slot, local.smooth),
+            stable_in_limit=with_item(known.stable_in_limit, slot, local.stable_in_limit),
             signed_index=with_item(known.signed_index, slot, local.signed_index),
             rate_scale=jnp.minimum(known.rate_scale, jnp.where(local.smooth, local.rate_scale, jnp.inf)),
             stiffness=jnp.maximum(known.stiffness, jnp.where(sign > 0, local.stiffness, 0)),
@@ -75,6 +77,7 @@ def neighbourhoods(equations: EquilibriumEquations, params: Params, found: Equil
     none = Neighbourhoods(
         sign=jnp.zeros(slots, jnp.int8),
         smooth=jnp.zeros(slots, bool),
+        stable_in_limit=jnp.zeros(slots, bool),
         signed_index=jnp.zeros(slots),
         rate_scale=jnp.full((), jnp.inf),
         stiffness=jnp.int32(0),
@@ -120,7 +123,7 @@ def is_complete(equations: EquilibriumEquations, found: EquilibriumSet, around: 
     has_no_sum = continuum | jnp.any(found.present & (around.sign == 0))
     # With no births, no state of rest holds an invader, so there is no curve to lose.
     lost = found.lost & (not continuum)
-    return found.present[0] & ~lost & ~found.too_many & (has_no_sum | (around.signed_index.sum() == 1))
+    return ~found.lacks_dfe & ~lost & ~found.too_many & (has_no_sum | (around.signed_index.sum() == 1))
 
 
 def _upper_triangle(size: int) -> np.ndarray:

@@ -24,6 +24,7 @@ Rows = Bool[Array, " n"]
 # Below this share a state is zero. Zeros are evaluated at far less, in case the model divides by them.
 ZERO = 1e-38
 _STAND_IN, _STAND_IN_INFECTED = 1e-45, 1e-80
+_LEAST_FLOW = 1e-30
 _ITERATIONS, _TOLERANCE = 40, 1e-7
 _FEWEST, _FEWEST_BY_A_LINE = 1e-19, 1e-10
 
@@ -51,6 +52,11 @@ class EquilibriumEquations:
 
     def off_faces(self, state: Vector) -> Vector:
         return jnp.maximum(state, np.where(self.structure.infected, _STAND_IN_INFECTED, _STAND_IN))
+
+    def imports(self, state: Vector, params: Params) -> Vector:
+        """The flow into each infected state that is absent. A root that has one is no equilibrium."""
+        rates = self.field.rates(0.0, self.off_faces(state), params)
+        return jnp.where(self.structure.imported & (state == 0) & (rates > _LEAST_FLOW), rates, 0)
 
     def residual(self, state: Vector, params: Params) -> Vector:
         s, simplices = self.structure, self.field.equations.simplices
@@ -131,5 +137,5 @@ def newton(
     if np.isfinite(structure.ceiling).any():
         # A face that a ceiling opens is invariant only at that ceiling.
         rates = equations.field.rates(0.0, equations.off_faces(root), params)
-        wanted &= ~jnp.any(structure.invading & (root == 0) & (rates > 1e-30))
+        wanted &= ~jnp.any(structure.invading & ~structure.imported & (root == 0) & (rates > _LEAST_FLOW))
     return root, wanted & (change <= _TOLERANCE) & jnp.all((root <= structure.ceiling) & (root < 1e18))

@@ -12,7 +12,7 @@ from .._numerics.linalg import Flag, Number, Vector
 from .._numerics.trees import Count, first_true, item, take, tree_where
 from .._system.field import Params
 from .._system.structure import Structure
-from .continuation import Curve, new_curve, to_next_equilibrium
+from .continuation import Curve, first_share, new_curve, to_next_equilibrium
 from .newton import EquilibriumEquations, newton
 from .seeds import disease_free_seeds, spread_seed
 
@@ -96,14 +96,14 @@ def find_equilibria(
         search = search._replace(
             roots=roots, rank=jnp.where(better, rank, search.rank), seed=search.seed + seeding
         )
-        search = _with_next_curve(structure, search, options)
+        search = _with_next_curve(equations, search, params, options)
         curve, guess, crossed = to_next_equilibrium(equations, search.curve, params, options.strict)
         roots = roots._replace(lost=roots.lost | (curve.lost & (search.needed | (curve.step > 0))))
         return search._replace(roots=roots, curve=curve, guess=guess, crossed=crossed)
 
     none, zeros = jnp.int32(0), jnp.zeros(equations.size)
     roots = Roots(jnp.zeros((slots, equations.size)), none, none - 1, false, false)
-    curve = new_curve(zeros, zeros > 0, zeros > 0, false)
+    curve = new_curve(zeros, zeros > 0, zeros > 0, jnp.zeros(()), false)
     first = _Search(roots, -jnp.ones(()), none, none, none, curve, false, zeros, false)
     return lax.while_loop(is_unfinished, advance, first).roots
 
@@ -128,7 +128,10 @@ def _with_root(roots: Roots, root: Vector, found: Flag) -> tuple[Roots, Flag]:
     ), added
 
 
-def _with_next_curve(structure: Structure, search: _Search, options: Options) -> _Search:
+def _with_next_curve(
+    equations: EquilibriumEquations, search: _Search, params: Params, options: Options
+) -> _Search:
+    structure = equations.structure
     face, invader, after = structure.invasions
     waiting = ~search.curve.going & (search.slot < search.roots.found)
     if not len(face):
@@ -137,8 +140,9 @@ def _with_next_curve(structure: Structure, search: _Search, options: Options) ->
     fits = jnp.all(((state > 0) == face) | ~structure.invading, axis=1)
     fits &= options.invasions & (np.arange(len(face), dtype=np.int32) >= search.invasion)
     at, more = first_true(fits), jnp.sum(fits, dtype=jnp.int32) > 1
-    brought = item(after & ~face & ~invader, at)
-    curve = new_curve(state, item(jnp.asarray(invader), at), brought & (state == 0), at < len(face))
+    brought, members = item(after & ~face & ~invader, at), item(jnp.asarray(invader), at)
+    share = first_share(equations, state, members, params)
+    curve = new_curve(state, members, brought & (state == 0), share, at < len(face))
     slot, invasion = search.slot + ~more, jnp.where(more, at + 1, 0)
     # It may not exist if it feeds other invaders, has nobody to infect, or is cut off by a state's ceiling.
     starved = structure.donors.any(axis=1) & ~jnp.any(structure.donors & (state > 0), axis=1)

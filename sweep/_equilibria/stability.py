@@ -35,6 +35,9 @@ class Stability(NamedTuple):
     sign: Count
     # Whether there is a Jacobian. If not, `sign` holds for one direction of approach only.
     smooth: Flag
+    # Whether it is stable in the limit of few infected, as with an incidence of I^p for p > 1. Its basin
+    # may then be too small for any probe.
+    stable_in_limit: Flag
     signed_index: Number
     rate_scale: Number
     # Where stable, about the ratio of the fastest rate to the slowest decay, as a power of 2.
@@ -81,7 +84,8 @@ def linear_stability(
     # Uneven weights, so that no symmetry cancels the unstable direction.
     leaving = power @ np.sqrt(np.arange(2.0, len(state) + 2)) * unit
     region = jnp.where(captures, root / (unit * radius), jnp.nan)
-    return Stability(sign, smooth, signed_index(plain, fixed), rate, squarings, leaving, region)
+    in_limit = (sign > 0) & _has_limit(equations, equilibrium, params)
+    return Stability(sign, smooth, in_limit, signed_index(plain, fixed), rate, squarings, leaving, region)
 
 
 def _has_jacobian(equations: EquilibriumEquations, state: Vector, params: Params, jacobian: Matrix) -> Flag:
@@ -92,6 +96,21 @@ def _has_jacobian(equations: EquilibriumEquations, state: Vector, params: Params
     other = equations.jacobian(jnp.maximum(state, 1e-30 * 3.0 ** -(np.arange(len(state)) % 8)), params)
     size = jnp.abs(jacobian) + jnp.abs(other) + linalg.rate_scale(jacobian)
     return jnp.all(jnp.abs(other - jacobian) <= 1e-7 * size)
+
+
+def _has_limit(equations: EquilibriumEquations, state: Vector, params: Params) -> Flag:
+    """Whether the Jacobian depends less on the direction of approach, the fewer the infected are."""
+    if equations.structure.smooth:
+        return jnp.zeros((), bool)
+    absent = equations.structure.infected & (state == 0)
+
+    def spread(share: float) -> Number:
+        directions = (1.0, 3.0 ** -(1 + np.arange(len(state)) % 8))
+        one, other = (equations.jacobian(jnp.where(absent, share * x, state), params) for x in directions)
+        return jnp.max(jnp.abs(one - other)) / linalg.rate_scale(one)
+
+    shallow = spread(1e-30)
+    return (shallow > 1e-12) & (spread(1e-75) < 0.5 * shallow)
 
 
 def square_until_clear(jacobian: Matrix) -> tuple[Count, Count, Matrix, Matrix]:

@@ -188,6 +188,13 @@ class Engine:
             found[at] = variant.equations.structure.has_dfe_continuum
         return found
 
+    def imported(self, values: Values) -> Bool[np.ndarray, "n points"]:
+        """The infected states that fill even with no one infected, so that there is no DFE."""
+        found = np.zeros((len(self.equations.labels), values.shape[1]), bool)
+        for variant, at in self.variants.among(values):
+            found[:, at] = variant.equations.structure.imported[:, None]
+        return found
+
     def _as_starts(self, variant: Variant, shares: StateColumns, all_wanted: bool) -> Table[Start]:
         # Only the latest are kept, since a search may try any number.
         key, latest = (shares.tobytes(), all_wanted), self._starts.get(id(variant))

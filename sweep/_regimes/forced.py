@@ -8,7 +8,7 @@ from .._backend.tables import Extent
 from .._model.labels import Outcome
 from .._numerics.linalg import Flag
 from .._orbits.findings import Classification, Equilibria, Reason
-from .._orbits.periodic.census import Census, stability, take_census
+from .._orbits.periodic.census import Census, lacks_dfe, stability, take_census
 from .._orbits.periodic.disease_free import disease_free, opened, periodic_r0
 from .._orbits.periodic.return_map import Flags, Numbers, Orbits, Reasons, ReturnMap, States, stacked, take
 from .._orbits.periodic.sameness import first_alike, is_endemic
@@ -57,7 +57,7 @@ def classify(step: ReturnMap, values: Values, starts: States, final_state: bool)
     basin_dfe = ((outcome == Outcome.dfe) & infected).sum(axis=1) / infected.sum(dtype=float)
     return Classification(
         equilibria=_equilibria(step, values, census),
-        **_labels(step, candidates, _reason(census, signs, np.flatnonzero(~infected)), basin_dfe)._asdict(),
+        **_labels(step, candidates, _reason(step, census, signs, np.flatnonzero(~infected)), basin_dfe)._asdict(),
         outcome=outcome,
         outcome_reason=own.reason * infected,
         final_prevalence=np.where(infected, reached.mean, 0),
@@ -89,11 +89,11 @@ def _outcomes(
     return step.model.columns("outcome", one)(*map(np.ravel, given)).reshape(has_ended.shape)
 
 
-def _reason(census: Census, signs: np.ndarray, uninfected: np.ndarray) -> Reasons:
+def _reason(step: ReturnMap, census: Census, signs: np.ndarray, uninfected: np.ndarray) -> Reasons:
     reason = np.delete(census.ends.reason, uninfected, axis=1).max(axis=1, initial=0)
     present, doubtful = census.solutions.returns > 0, reason <= Reason.out_of_steps
     reason[doubtful & (present & (signs == 0)).any(axis=1)] = Reason.marginal
-    reason[doubtful & ~present[:, 0]] = Reason.no_dfe
+    reason[doubtful & lacks_dfe(step, census.solutions)] = Reason.no_dfe
     return reason
 
 
@@ -118,7 +118,7 @@ def _equilibria(step: ReturnMap, values: Values, census: Census) -> Equilibria:
 
 def _r0(step: ReturnMap, orbits: Orbits, found: Limits) -> Numbers:
     model = step.model.equations.model
-    if model.r0 is not None:
+    if model.r0 is not None and not step.structure.imported.any():
         return step.each("r0", step.model.field.given_r0, orbits.params)
     return (
         np.full(len(orbits.span), np.nan)

@@ -85,6 +85,8 @@ class Points:
         structure, equations, slots, is_hard = self.structure, self.equations, self.slots, guesses is not None
         barred = disease_free & (structure.invasions.invader & structure.infected).any(axis=1)
         is_simple = len(structure.faces) <= 2 and structure.linear_without_infected
+        # No curve leads to a state that fills only by imports.
+        is_simple &= not (structure.imported & ~structure.invading).any()
         # With no Jacobian on some face, the sum of indices cannot tell that an equilibrium is missing.
         some = _SOME_SEEDS * (1 if structure.smooth_faces else 3)
         seeds = (
@@ -202,7 +204,7 @@ def _of_rows(function: Callable[..., Any], point: Count, *tables: Table[Any]) ->
 
 def _in_units(field: VectorField, structure: Structure, params: Params, found: EquilibriumSet) -> InUnits:
     shown = jnp.concatenate([found.present[:1], found.endemic[1:]])
-    has_r0 = found.present[0] | (field.equations.model.r0 is not None)
+    has_r0 = found.present[0] | (~found.imports & (field.equations.model.r0 is not None))
     return InUnits(
         state=jnp.where(shown[:, None] & structure.active, found.state * field.scales(params), jnp.nan),
         prevalence=jnp.where(shown, found.prevalence, jnp.nan),

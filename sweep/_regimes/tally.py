@@ -93,7 +93,8 @@ def tally(
     seen = _summary(block, point, ends, endemic)
     # Where there is no Jacobian, or it is singular by the model's form, only trajectories can tell.
     needs_trajectories = found.present & (~around.smooth | (continuum & (around.sign == 0)))
-    stable = (around.sign > 0) | (seen.reached[:slots] & (needs_trajectories | continuum))
+    stable = (around.sign > 0) | around.stable_in_limit
+    stable |= (seen.reached[:slots] & (needs_trajectories | continuum))
     candidates = Candidates(
         attracts=jnp.concatenate([stable, seen.reached[slots:]]),
         endemic=endemic,
@@ -110,7 +111,7 @@ def tally(
     hidden_cycle = found.endemic & (around.sign < 0) & seen.probes_stayed
     is_marginal = jnp.any(found.present & ~needs_trajectories & (too_close | hidden_cycle))
     reason = _reason(found, seen.worst_reason, complete, is_marginal)
-    by_probes = jnp.where(seen.probes_stayed, 1, -1)
+    by_probes = jnp.where(seen.probes_stayed | around.stable_in_limit, 1, -1)
     return Tally(
         labels=label(candidates, reason, seen.recovered / seen.infected.astype(float)),
         stability=jnp.where(around.smooth | ~found.present, around.sign, by_probes).astype(jnp.int8),
@@ -167,7 +168,7 @@ def _summary(block: Block, point: Count, ends: Table[End], endemic: Bool[Array, 
 def _reason(found: EquilibriumSet, worst: Code, complete: Flag, is_marginal: Flag) -> Count:
     """What went wrong with a trajectory comes first, since it also explains a search that failed."""
     reason = jnp.where((worst == Reason.none) & ~complete, Reason.lost_curve, worst)
-    reason = jnp.where(~found.present[0], Reason.no_dfe, jnp.where(found.too_many, Reason.too_many, reason))
+    reason = jnp.where(found.lacks_dfe, Reason.no_dfe, jnp.where(found.too_many, Reason.too_many, reason))
     reason = jnp.where(is_failure(worst) | (worst > Reason.lost_curve), worst, reason)
     is_explained = (reason == Reason.none) | (reason == Reason.lost_curve) | (reason == Reason.out_of_steps)
     return jnp.where(is_marginal & is_explained, Reason.marginal, reason)

@@ -38,13 +38,16 @@ def require_mappable(engine: Engine, values: Values) -> None:
         # A count of cases rises as the susceptible fall, but nothing hangs on their sum.
         counts = accumulators(engine.variants.generic.trials)[:, None]
         _require_no_hidden_total(equations, np.where(counts, 0, rates * scale), scale)
+        closed = ~engine.imported(values).any(axis=0)
         healthy = onto_domain(equations, uniform, uniform * ~equations.infected[:, None])
-        _require_invariant_face(equations, engine.model.rates(healthy * ~equations.infected[:, None], values))
+        if not engine.variants.generic.equations.structure.imported.any():
+            _require_invariant_face(
+                equations, engine.model.rates(healthy * ~equations.infected[:, None], values)
+            )
         if equations.model.dfe is not None and not engine.is_forced:
             dfe = engine.given_dfe(values)
-            _require_at_rest(
-                equations, abs(engine.model.rates(dfe, values)) > 1e-7 * rate_scale * (1 + abs(dfe))
-            )
+            moving = abs(engine.model.rates(dfe, values)) > 1e-7 * rate_scale * (1 + abs(dfe))
+            _require_at_rest(equations, moving & closed)
 
 
 def _trials(equations: Equations, values: Values) -> tuple[Values, StateColumns]:
@@ -109,8 +112,8 @@ def _require_invariant_face(equations: Equations, rates: StateColumns) -> None:
         if (abs(rates[equations.rows[name]]) > 0).any():
             raise refuse(
                 equations.model.rhs,
-                f"{name!r} changes when no one is infected, so there is no disease-free state. Remove the "
-                "term that imports infection, or add the state that feeds it to `infected`.",
+                f"{name!r} is fed by a state that only infection fills, and that is not counted as "
+                "infected. Add the state that feeds it to `infected`.",
                 name,
             )
 

@@ -1,7 +1,7 @@
 """What the engine must know of a model's form: its invariant faces, who can invade each, its accumulators."""
 
 import hashlib
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -50,6 +50,9 @@ class Structure:
     has_dfe_continuum: bool
     # Linear rates leave one DFE.
     linear_without_infected: bool
+    # The infected states that fill even with no one infected. The faces and invasions are those that the
+    # model would have without this flow, so a face that lacks such a state is not invariant.
+    imported: Mask
 
     @cached_property
     def kept(self) -> Int[np.ndarray, " kept"]:
@@ -77,12 +80,25 @@ class Structure:
         """If `special` is this structure with fewer invasions, which of them it keeps."""
         rows, kept = (list(map(bytes, np.hstack(x.invasions[:2]))) for x in (self, special))
         alike = special.has_dfe_continuum == self.has_dfe_continuum and (special.active <= self.active).all()
+        alike &= (special.imported == self.imported).all()
         if alike and set(kept) <= set(rows) and (special.logged <= self.logged).all():
             return np.array([row in kept for row in rows], bool)
         return None
 
 
 def find_structure(trials: Trials, scale: Float[np.ndarray, " n"]) -> Structure:
+    infected = trials.equations.infected
+    if (trials.widened(~infected) & infected).any():
+        closed = _structure(trials.without_imports(), scale)
+        healthy = closed.faces[~(closed.faces & infected).any(axis=1)].any(axis=0)
+        # Otherwise they are fed by a state that only infection fills, which is no import.
+        if (imported := trials.widened(healthy) & closed.infected).any():
+            vanishing = closed.vanishing[~(closed.vanishing & imported).any(axis=1)]
+            return replace(closed, imported=imported, vanishing=vanishing)
+    return _structure(trials, scale)
+
+
+def _structure(trials: Trials, scale: Float[np.ndarray, " n"]) -> Structure:
     equations = trials.equations
     infected, units = equations.infected, np.eye(trials.size, dtype=bool)
     dropped = np.array(
@@ -116,6 +132,7 @@ def find_structure(trials: Trials, scale: Float[np.ndarray, " n"]) -> Structure:
         all(trials.has_jacobian(face | ~logged) for face in faces),
         line,
         trials.is_linear(~infected & active, ~infected, trials.with_only(~infected)),
+        imported=np.zeros_like(infected),
     )
 
 

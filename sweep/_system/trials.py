@@ -44,6 +44,19 @@ class Trials:
         held.states, held._closures = np.where(np.arange(self.size)[:, None] == row, share, self.states), {}
         return held
 
+    def without_imports(self) -> "Trials":
+        """The same trials, less whatever the infected gain when there are none."""
+        infected, whole = self.equations.infected[:, None], self._rates
+        fed = self.widened(~self.equations.infected)[:, None] & infected
+
+        def rates(states: Block, params: Float[np.ndarray, "params trials"]) -> Block:
+            imports = whole(np.where(infected, _ABSENT_INFECTED, states), params)
+            return whole(states, params) - np.where(fed, imports, 0)
+
+        closed = copy(self)
+        closed._rates, closed._closures = rates, {}
+        return closed
+
     def rates(self, states: Block) -> Block:
         return self._rates(states, np.tile(self.params, states.shape[1] // _TRIALS))
 
@@ -54,7 +67,7 @@ class Trials:
     def closure(self, present: Mask) -> Mask:
         """These states, and all that they fill in time: the least invariant face that holds them."""
         if (key := present.tobytes()) not in self._closures:
-            wider = self._widened(present)
+            wider = self.widened(present)
             self._closures[key] = present if (wider == present).all() else self.closure(wider)
         return self._closures[key]
 
@@ -63,7 +76,7 @@ class Trials:
         units = np.eye(self.size, dtype=bool)
         steps = np.array(
             [
-                self._widened(base | unit) if is_added else base
+                self.widened(base | unit) if is_added else base
                 for unit, is_added in zip(units, added, strict=True)
             ]
         )
@@ -73,7 +86,7 @@ class Trials:
             [self.closure(row) if is_added else base for row, is_added in zip(reach, added, strict=True)]
         )
 
-    def _widened(self, present: Mask) -> Mask:
+    def widened(self, present: Mask) -> Mask:
         """With the states that these flow into."""
         states = self.with_only(present)
         rates, fewer = np.hsplit(

@@ -47,7 +47,7 @@ def test_newton_stays_on_the_face_of_its_guess(equations):
 def test_the_curve_passes_every_equilibrium_in_turn_even_beside_a_fold(equations):
     def crossings(params):
         invader, found = np.array([False, True]), []
-        curve = new_curve(jnp.array([1.0, 0]), invader, invader & False, jnp.bool_(True))
+        curve = new_curve(jnp.array([1.0, 0]), invader, invader & False, 1e-18, jnp.bool_(True))
         for _ in range(3):
             curve, guess, crossed = to_next_equilibrium(equations, curve, params, jnp.bool_(False))
             root, is_root = newton(equations, guess, params, crossed)

@@ -36,6 +36,11 @@ def stability(limits: Limits, span: np.ndarray) -> np.ndarray:
     return np.where(abs(growth) > MARGINAL, -np.sign(growth), 0).astype(np.int8)
 
 
+def lacks_dfe(step: ReturnMap, solutions: Limits) -> Flags:
+    """Though there should be one."""
+    return (solutions.returns[:, 0] <= 0) & ~step.structure.imported.any()
+
+
 def take_census(
     step: ReturnMap, params: Float[np.ndarray, "points params"], starts: Float[np.ndarray, "starts n"]
 ) -> Census:
@@ -92,13 +97,14 @@ def _distinct(step: ReturnMap, orbits: Orbits, limits: Limits, kept: int = 0) ->
 
 def _adds_up(step: ReturnMap, solutions: Limits) -> Flags:
     total = np.where(solutions.returns == 1, solutions.signed_index, 0).sum(axis=1)
-    return (solutions.returns[:, 0] > 0) & ((total == 1) | step.structure.has_dfe_continuum)
+    return ~lacks_dfe(step, solutions) & ((total == 1) | step.structure.has_dfe_continuum)
 
 
 def _spread(step: ReturnMap, orbits: Orbits) -> Points:
     """A start on each face that holds infection, and one that is mostly infected, at the hosts' own size."""
     structure = step.structure
     faces = structure.faces[(structure.faces & structure.infected).any(axis=1)]
+    faces = faces[(faces >= structure.imported).all(axis=1)]
     uneven = 1 + 0.3 * np.cos(np.arange(len(structure.active)))
     shares = uneven * np.vstack(
         [faces * np.where(structure.infected, 0.02, 0.4), np.where(structure.infected, 2, 0.4)]

@@ -20,7 +20,10 @@ R0_WITHIN = 1e-8
 
 
 def disease_free(step: ReturnMap, params: Float[np.ndarray, "points params"]) -> tuple[Orbits, Limits]:
-    """The one that the uninfected settle on, with its stability to infection, and an orbit on it."""
+    """The one that the uninfected settle on, with its stability to infection, and an orbit on it.
+
+    Imports leave none.
+    """
     structure, count = step.structure, len(params)
     orbits = Orbits.of(
         params, step.points(_guess(step, params)), np.full(count, 1e-9), step.model.periods(params.T)
@@ -36,6 +39,8 @@ def disease_free(step: ReturnMap, params: Float[np.ndarray, "points params"]) ->
         again = again[(ends.returns <= 0) | (ends.side < 0).any(axis=1)]
     largest = np.nan_to_num(step.shares(found.point, found.side)).max(axis=1)
     orbits = orbits._replace(least=_LEAST * np.where(largest > 1e-30, np.minimum(largest, 1), 1))
+    if structure.imported.any():
+        return orbits, Limits.none((count,), step.size)
     at = np.flatnonzero(_has_jacobian(step, found))
     # Where the hosts vanish too, the infected are still few beside them.
     point = np.where(step.infected, 2 * PINNED, found.point)
