@@ -52,10 +52,16 @@ class ContinuationThresholds:
     settled: float = 1e-4
     # A vanishing state can be the difference of two large ones. Below this, losing the curve is no fault.
     rounding: float = 1e-11
+    # So can the room left under a carrying capacity, once a state has grown to this at a steady growth.
+    far: float = 1e4
     # At a kink, where a step is accepted untested; where g varies; and where g is a power of the states.
     shortest_step: float = 1e-5
     usual_step: float = 1.2
     longest_step: float = 12.0
+    # Across an equilibrium in a strict search, so that Newton's method starts close to it.
+    fine_step: float = 0.1
+    # Two branches this close are taken to cross.
+    crossing_step: float = 1e-3
     # The most that the tangent may turn in one step.
     most_turn: float = 0.8
     # A correction this small has converged. One under `contracting` has, if it is a quarter of the last,
@@ -80,6 +86,8 @@ class Node(NamedTuple):
     # Derivatives along the curve, of the states' logarithms and of the growth.
     tangent: Vector
     slope: Number
+    # The sign of the determinant in `_corrected`. It changes only where branches cross.
+    orientation: Number
 
 
 class Curve(NamedTuple):
@@ -114,10 +122,10 @@ class _Correction(NamedTuple):
 
 
 def first_share(equations: EquilibriumEquations, root: Vector, invader: Rows, params: Params) -> Number:
-    """Of the invader, on a curve from that root."""
-    if not equations.structure.imported.any():
+    """Of the invader, on a curve from that root, where it is absent."""
+    if not (equations.structure.imported.any() or len(equations.structure.patches.invader)):
         return jnp.full((), THRESHOLDS.first_share)
-    imports = jnp.sum(jnp.where(invader, equations.imports(root, params), 0))
+    imports = jnp.sum(jnp.where(invader, equations.field.rates(0.0, equations.off_faces(root), params), 0))
     growth = THRESHOLDS.imported_growth * linalg.rate_scale(equations.jacobian(root, params))
     return jnp.clip(jnp.nan_to_num(imports / growth), THRESHOLDS.first_share, THRESHOLDS.most_first_share)
 
@@ -125,7 +133,7 @@ def first_share(equations: EquilibriumEquations, root: Vector, invader: Rows, pa
 def new_curve(root: Vector, invader: Rows, brought: Rows, share: Number, going: Flag) -> Curve:
     """`brought` marks the other states that the invader fills."""
     zero, faint = jnp.zeros(()), invader | brought
-    node = Node(jnp.where(faint, share, root), zero, jnp.zeros_like(root), zero)
+    node = Node(jnp.where(faint, share, root), zero, jnp.zeros_like(root), zero, zero)
     return Curve(invader, faint, node, step=zero, solves=jnp.int32(0), going=going, lost=jnp.zeros((), bool))
 
 
@@ -134,7 +142,8 @@ def to_next_equilibrium(
 ) -> tuple[Curve, Vector, Flag]:
     """The curve just past its next equilibrium or at its end, a guess at that, and whether there is one.
 
-    If `strict`, each node is corrected to full precision, as a hairpin bend needs.
+    If `strict`, each node is corrected to full precision, as a hairpin bend needs, and no step may jump
+    to another branch.
     """
 
     # One loop whose every turn is one linear solve, so that lanes at different stages stay together.
@@ -143,6 +152,8 @@ def to_next_equilibrium(
         correction = _corrected(equations, corrector, params)
         converged, failed = _convergence(corrector, correction, strict)
         is_safe, crossed, next_step = _step_test(old, correction, corrector.curve.step)
+        is_coarse = crossed & (corrector.curve.step > THRESHOLDS.fine_step)
+        is_safe &= ~(strict & (is_coarse | _has_jumped(corrector.curve, correction.node)))
         accepted = converged & (is_safe | _is_shortest(corrector.curve))
         rejected, new = ~accepted & (converged | failed), correction.node
         curve = _after_solve(equations, corrector.curve, accepted, rejected, new, next_step)
@@ -192,20 +203,25 @@ def _corrected(equations: EquilibriumEquations, corrector: _Corrector, params: P
     )
     zero, normal = jnp.zeros(1), jnp.where(has_begun, curve.node.tangent, removal)
     upper = jnp.concatenate([(-removal * local.weight)[:, None], local.matrix], axis=1)
-    solve = linalg.factorise(jnp.concatenate([upper, jnp.concatenate([zero, normal])[None]])).solve
+    factors = linalg.factorise(jnp.concatenate([upper, jnp.concatenate([zero, normal])[None]]))
     step, along = (
-        solve(jnp.concatenate([-local.residual, zero])),
-        solve(jnp.concatenate([jnp.zeros_like(state), zero + 1])),
+        factors.solve(jnp.concatenate([-local.residual, zero])),
+        factors.solve(jnp.concatenate([jnp.zeros_like(state), zero + 1])),
     )
     tangent = jnp.where((state > 0) & ~equations.is_fixed(state), along[1:], 0)
     length, (state, change) = jnp.max(jnp.abs(tangent)), equations.moved(state, step[1:])
-    node = Node(state, growth + step[0], tangent / length, along[0] / length)
+    node = Node(state, growth + step[0], tangent / length, along[0] / length, factors.sign)
     return _Correction(node, change, sensitivity=1 / jnp.max(removal * local.weight))
 
 
 def _is_shortest(curve: Curve) -> Flag:
     """Also before the first node."""
     return curve.step < THRESHOLDS.shortest_step
+
+
+def _has_jumped(curve: Curve, new: Node) -> Flag:
+    """To a branch that passes close by. Alike patches have branches that do cross, however short the step."""
+    return (new.orientation != curve.node.orientation) & (curve.step > THRESHOLDS.crossing_step)
 
 
 def _convergence(corrector: _Corrector, correction: _Correction, strict: Flag) -> tuple[Flag, Flag]:
@@ -275,7 +291,7 @@ def _after_solve(
         step=jnp.where(accepted, next_step, jnp.where(rejected, shorter, step)),
         solves=curve.solves + 1,
         going=~lost & ~(accepted & (step > 0) & _has_ended(equations, new)),
-        lost=lost & ~_is_vanishing(old, THRESHOLDS.rounding),
+        lost=lost & ~_is_vanishing(old, THRESHOLDS.rounding) & ~_is_escaping(old),
     )
 
 
@@ -297,10 +313,18 @@ def _is_vanishing(node: Node, share: float) -> Flag:
     return jnp.any((node.state < share) & (node.tangent < -0.2))
 
 
+def _is_level(node: Node) -> Flag:
+    return jnp.abs(node.slope) < THRESHOLDS.settled * jnp.abs(node.growth)
+
+
+def _is_escaping(node: Node) -> Flag:
+    return _is_level(node) & jnp.any(node.state > THRESHOLDS.far)
+
+
 def _has_ended(equations: EquilibriumEquations, node: Node) -> Flag:
     """It has left the range, or all has come to rest but states that vanish."""
     small = THRESHOLDS.settled
-    is_settled = (jnp.abs(node.slope) < small * jnp.abs(node.growth)) & (jnp.max(node.tangent) < small)
+    is_settled = _is_level(node) & (jnp.max(node.tangent) < small)
     is_full = (node.state > THRESHOLDS.full * equations.structure.ceiling) & (node.tangent != 0)
     is_beyond = jnp.any((node.state > THRESHOLDS.most_share) | is_full) | _is_vanishing(
         node, THRESHOLDS.least_share

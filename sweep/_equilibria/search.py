@@ -13,7 +13,7 @@ from .._numerics.trees import Count, first_true, item, take, tree_where
 from .._system.field import Params
 from .._system.structure import Structure
 from .continuation import Curve, first_share, new_curve, to_next_equilibrium
-from .newton import EquilibriumEquations, newton
+from .newton import EquilibriumEquations, Rows, newton
 from .seeds import disease_free_seeds, spread_seed
 
 MOST_SLOTS = 40
@@ -44,11 +44,23 @@ class _Search(NamedTuple):
     # The next invasion to try.
     slot: Count
     invasion: Count
+    # Counts through every root with every patch.
+    patch: Count
     curve: Curve
-    # Whether the curve is sure to exist, so that it is lost if it cannot begin.
+    # Whether the curve is sure to exist, so that it is lost if it cannot begin, and whether it is only a try.
     needed: Flag
+    optional: Flag
     guess: Vector
     crossed: Flag
+
+
+class _Origin(NamedTuple):
+    """Of a curve: see `new_curve`."""
+
+    root: Vector
+    invader: Rows
+    brought: Rows
+    exists: Flag
 
 
 def slots_for(structure: Structure) -> int:
@@ -70,13 +82,13 @@ def find_equilibria(
     fixed = own + jnp.sum(jnp.isfinite(guesses[:, 0]), dtype=jnp.int32)
 
     def is_following(search: _Search) -> Flag:
-        return search.crossed | search.curve.going | (search.slot < search.roots.found)
+        is_waiting = (search.slot < search.roots.found) | _has_patches_left(structure, search, options)
+        return search.crossed | search.curve.going | is_waiting
 
     def is_unfinished(search: _Search) -> Flag:
         spread = options.spread
         if _has_several_groups(structure):
-            # Where each group can be in several states, their combinations lie on separate branches.
-            endemic = jnp.sum(jnp.any(structure.infected & (search.roots.state > 0), axis=1), dtype=jnp.int32)
+            endemic = _count_endemic(structure, search.roots)
             spread = jnp.maximum(spread, jnp.where(endemic > 1, _SEEDS_PER_ROOT * endemic, 0))
         return is_following(search) | (search.seed < fixed + spread)
 
@@ -87,7 +99,7 @@ def find_equilibria(
         seed = jnp.where(search.seed < fixed, item(seeds, search.seed), spread)
         guess = jnp.where(seeding, seed, search.guess)
         root, found = newton(equations, guess, params, seeding | search.crossed)
-        missed = search.crossed & ~found & jnp.all(guess < 0.9 * structure.ceiling)
+        missed = search.crossed & ~found & ~search.optional & jnp.all(guess < 0.9 * structure.ceiling)
         roots, added = _with_root(roots._replace(lost=roots.lost | missed), root, found)
         given = seeding & (search.seed == 0) & (equations.field.equations.model.dfe is not None)
         rank = jnp.where(given, jnp.inf, _rank(equations, root, params))
@@ -98,13 +110,14 @@ def find_equilibria(
         )
         search = _with_next_curve(equations, search, params, options)
         curve, guess, crossed = to_next_equilibrium(equations, search.curve, params, options.strict)
-        roots = roots._replace(lost=roots.lost | (curve.lost & (search.needed | (curve.step > 0))))
+        lost = curve.lost & ~search.optional & (search.needed | (curve.step > 0))
+        roots = roots._replace(lost=roots.lost | lost)
         return search._replace(roots=roots, curve=curve, guess=guess, crossed=crossed)
 
     none, zeros = jnp.int32(0), jnp.zeros(equations.size)
     roots = Roots(jnp.zeros((slots, equations.size)), none, none - 1, false, false)
     curve = new_curve(zeros, zeros > 0, zeros > 0, jnp.zeros(()), false)
-    first = _Search(roots, -jnp.ones(()), none, none, none, curve, false, zeros, false)
+    first = _Search(roots, -jnp.ones(()), none, none, none, none, curve, false, false, zeros, false)
     return lax.while_loop(is_unfinished, advance, first).roots
 
 
@@ -115,6 +128,18 @@ def _has_several_groups(structure: Structure) -> bool:
         if not (donors @ donors.T).all():
             return True
     return False
+
+
+def _count_endemic(structure: Structure, roots: Roots) -> Count:
+    return jnp.sum(jnp.any(structure.infected & (roots.state > 0), axis=1), dtype=jnp.int32)
+
+
+def _has_patches_left(structure: Structure, search: _Search, options: Options) -> Flag:
+    """Where each patch can be in several states, their combinations lie on separate branches."""
+    if not (patches := len(structure.patches.invader)):
+        return jnp.zeros((), bool)
+    is_worthwhile = options.strict | (_count_endemic(structure, search.roots) > 1)
+    return is_worthwhile & (search.patch < patches * search.roots.found)
 
 
 def _with_root(roots: Roots, root: Vector, found: Flag) -> tuple[Roots, Flag]:
@@ -131,27 +156,45 @@ def _with_root(roots: Roots, root: Vector, found: Flag) -> tuple[Roots, Flag]:
 def _with_next_curve(
     equations: EquilibriumEquations, search: _Search, params: Params, options: Options
 ) -> _Search:
-    structure = equations.structure
-    face, invader, after = structure.invasions
-    waiting = ~search.curve.going & (search.slot < search.roots.found)
-    if not len(face):
-        return search._replace(slot=search.slot + waiting)
-    state = item(search.roots.state, search.slot)
+    structure, is_idle = equations.structure, ~search.curve.going
+    has_invasions = search.slot < search.roots.found
+    if not len(structure.invasions.face):
+        return search._replace(slot=search.slot + has_invasions)
+    following, origin = _next_invasion(structure, search, options)
+    has_patches = _has_patches_left(structure, search, options)
+    if len(structure.patches.invader):
+        following, origin = tree_where(has_invasions, (following, origin), _next_patch(structure, search))
+    share = first_share(equations, origin.root, origin.invader, params)
+    curve = new_curve(origin.root, origin.invader, origin.brought, share, origin.exists)
+    return tree_where(is_idle & (has_invasions | has_patches), following._replace(curve=curve), search)
+
+
+def _next_invasion(structure: Structure, search: _Search, options: Options) -> tuple[_Search, _Origin]:
+    (face, invader, after), state = structure.invasions, item(search.roots.state, search.slot)
     fits = jnp.all(((state > 0) == face) | ~structure.invading, axis=1)
     fits &= options.invasions & (np.arange(len(face), dtype=np.int32) >= search.invasion)
     at, more = first_true(fits), jnp.sum(fits, dtype=jnp.int32) > 1
     brought, members = item(after & ~face & ~invader, at), item(jnp.asarray(invader), at)
-    share = first_share(equations, state, members, params)
-    curve = new_curve(state, members, brought & (state == 0), share, at < len(face))
-    slot, invasion = search.slot + ~more, jnp.where(more, at + 1, 0)
     # It may not exist if it feeds other invaders, has nobody to infect, or is cut off by a state's ceiling.
     starved = structure.donors.any(axis=1) & ~jnp.any(structure.donors & (state > 0), axis=1)
-    needed = ~jnp.any(
-        (brought & structure.invading) | (curve.invader & starved) | (state == structure.ceiling)
+    needed = ~jnp.any((brought & structure.invading) | (members & starved) | (state == structure.ceiling))
+    following = search._replace(
+        slot=search.slot + ~more,
+        invasion=jnp.where(more, at + 1, 0),
+        needed=needed,
+        optional=jnp.zeros((), bool),
     )
-    return tree_where(
-        waiting, search._replace(slot=slot, invasion=invasion, curve=curve, needed=needed), search
-    )
+    return following, _Origin(state, members, brought & (state == 0), at < len(face))
+
+
+def _next_patch(structure: Structure, search: _Search) -> tuple[_Search, _Origin]:
+    """Empty one patch of a root, and let it fill again while the others stay at rest."""
+    slot = lax.div(search.patch, jnp.int32(count := len(structure.patches.invader)))
+    _, members, after = (item(jnp.asarray(x), search.patch - slot * count) for x in structure.patches)
+    state = jnp.where(members, 0, item(search.roots.state, slot))
+    fits = ~jnp.any(structure.invading & (state > 0) & ~after)
+    following = search._replace(patch=search.patch + 1, optional=jnp.ones((), bool))
+    return following, _Origin(state, members, after & (state == 0), fits)
 
 
 def _rank(equations: EquilibriumEquations, state: Vector, params: Params) -> Number:

@@ -11,6 +11,7 @@ from .._equilibria.equilibrium_set import EquilibriumSet
 from .._equilibria.neighbourhoods import NOWHERE
 from .._equilibria.search import MOST_SLOTS
 from .._equilibria.variants import Variant
+from .._model.solver import Solver
 from .._orbits.findings import Classification, Equilibria, Reason, overlaid
 from .._system.compiled import CompiledModel, StateColumns
 from .block import Block, End, Start
@@ -20,6 +21,8 @@ from .points import Guesses, Points
 from .tally import Progress, Tally
 
 _SEARCHES = 3
+# Where most starts have settled, the rest get this many times `max_steps`, unless the user has lowered that.
+_PATIENCE = 16
 _CALLS_FOR_A_SEARCH = np.isin(np.arange(256), (Reason.lost_curve, Reason.no_dfe, Reason.not_isolated))
 # A state that starts empty but fills at once starts with this share of the least infected state.
 _TRACE = 1e-7
@@ -88,6 +91,10 @@ def classify(
         found = overlaid(
             found, crowded, classify(points.some(crowded).with_most_slots(), starts, final_state)
         )
+    if len(slow := _held_up(points, found)):
+        patient = points.some(slow).with_steps(min(_PATIENCE * points.max_steps, 2**30))
+        given = None if guesses is None else guesses[slow]
+        found = overlaid(found, slow, classify(patient, starts, final_state, given, searches))
     if searches == _SEARCHES or not len(again := np.flatnonzero(_CALLS_FOR_A_SEARCH[found.reason])):
         return found
     new = _missed(points, block, followed, again)
@@ -125,6 +132,14 @@ def _followed(points: Points, block: Block, final_state: bool) -> _Followed:
         ends = points.matched(block, progress, cycles, limits)
         tallies = points.tally(block, ends, cycles, tallies)
     return _Followed(ends, tallies, limits)
+
+
+def _held_up(points: Points, found: Classification) -> Int[np.ndarray, " some"]:
+    """The points where a few trajectories ran out of steps, and that have not been given more yet."""
+    may_have_more = points.max_steps == points.model.solver.max_steps >= Solver.max_steps
+    slow = np.flatnonzero((found.reason == Reason.out_of_steps) & may_have_more)
+    unsettled = found.outcome_reason[slow] != Reason.none
+    return slow[2 * unsettled.sum(axis=1) <= unsettled.shape[1]]
 
 
 def _crowded(points: Points, found: Table[EquilibriumSet]) -> Int[np.ndarray, " some"]:

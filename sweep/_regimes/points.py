@@ -59,19 +59,26 @@ def most_points(model: CompiledModel, structure: Structure, starts: int) -> int:
 class Points:
     """Of one variant. With no points at all, each kernel only starts to compile."""
 
-    def __init__(self, model: CompiledModel, variant: Variant, values: Values, slots: int = 0) -> None:
+    def __init__(
+        self, model: CompiledModel, variant: Variant, values: Values, slots: int = 0, max_steps: int = 0
+    ) -> None:
         self.model, self.variant, self.values = model, variant, values
+        self.max_steps = max_steps or model.solver.max_steps
         self.equations, self.structure = variant.equations, variant.equations.structure
         self.slots = slots or slots_for(self.structure)
         self._params = on_device(np.ascontiguousarray(values.T), model.sizes.points, model.device)
         self._extent = self._params.extent
 
     def some(self, columns: np.ndarray | slice) -> "Points":
-        return Points(self.model, self.variant, self.values[:, columns], self.slots)
+        return Points(self.model, self.variant, self.values[:, columns], self.slots, self.max_steps)
 
     def with_most_slots(self) -> "Points":
         """Its kernels are others, and slower."""
-        return Points(self.model, self.variant, self.values, MOST_SLOTS)
+        return Points(self.model, self.variant, self.values, MOST_SLOTS, self.max_steps)
+
+    def with_steps(self, max_steps: int) -> "Points":
+        """For the careful pass."""
+        return Points(self.model, self.variant, self.values, self.slots, max_steps)
 
     def no_guesses(self) -> Guesses:
         return np.full((self._extent.length, GUESSES, len(self.structure.active)), np.nan)
@@ -153,7 +160,7 @@ class Points:
     ) -> Table[LimitSet]:
         solver = self.model.solver
         work = partial(careful_pass, self.equations.coordinates, self.model.sizes, solver.stiff_method)
-        tolerance = Tolerance.of(min(solver.rtol, Solver.rtol), 0, solver.max_steps)
+        tolerance = Tolerance.of(min(solver.rtol, Solver.rtol), 0, self.max_steps)
         kernel = self._kernel(f"careful/{solver.stiff_method!r}/{self.model.sizes.steps}", work)
         return kernel(progress.ends.extent, block, progress, cycles, tolerance, into=earlier)
 

@@ -1,6 +1,7 @@
 """What the engine must know of a model's form: its invariant faces, who can invade each, its accumulators."""
 
 import hashlib
+from collections.abc import Sequence
 from dataclasses import astuple, dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -9,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from .system import uninfected_of
-from .trials import Mask, Trials
+from .trials import Mask, Trials, transitive_closure
 
 Masks = Bool[np.ndarray, "k n"]
 _MOST_FACES = 32
@@ -66,6 +67,17 @@ class Structure:
         for invader in sorted(self.invasions.invader, key=lambda rows: -rows.sum()):
             groups[invader] = invader
         return groups
+
+    @cached_property
+    def patches(self) -> Invasion:
+        """The parts of each invader that draws on separate groups of susceptibles, as in patches."""
+        found = []
+        for face, invader, after in zip(*self.invasions, strict=True):
+            donors = self.donors & invader[:, None]
+            parts = _distinct(transitive_closure(donors @ donors.T)[donors.any(axis=1)])
+            found += [(face, part, after) for part in parts if len(parts) > 1]
+        distinct = {(part.tobytes(), after.tobytes()): (face, part, after) for face, part, after in found}
+        return _stacked(list(distinct.values()), len(self.active))
 
     @cached_property
     def invading(self) -> Mask:
@@ -186,8 +198,11 @@ def _lattice(trials: Trials, base: Mask, healthy: Mask, active: Mask) -> tuple[M
     every = _distinct(np.array([*faces, np.ones_like(base)]) & active)
     if not any(not face[infected].any() and face.any() for face in every):
         every = np.array([*every, healthy & active])
-    parts = np.array(invasions, bool).reshape(-1, 3, trials.size).transpose(1, 0, 2)
-    return _ordered(every, infected), Invasion(*parts)
+    return _ordered(every, infected), _stacked(invasions, trials.size)
+
+
+def _stacked(invasions: Sequence[tuple[Mask, Mask, Mask]], size: int) -> Invasion:
+    return Invasion(*np.array(invasions, bool).reshape(-1, 3, size).transpose(1, 0, 2))
 
 
 def _ordered(faces: Masks, infected: Mask) -> Masks:
