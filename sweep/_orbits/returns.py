@@ -49,6 +49,8 @@ class ReturnThresholds:
     period_change: float = 0.03
     # Returns that spiral in do not line up, and leaps would keep them from closing. So many may turn back.
     most_reversals: int = 6
+    # On a cycle of several returns, two may line up by chance, and then do so on every round.
+    most_leaps: int = 256
     # Returns that neither close nor drift for so long are aperiodic.
     aperiodic_returns: int = 128
     # The first wait for a return, in the model's own time.
@@ -80,8 +82,9 @@ class History(NamedTuple):
     amplitude: Number
     # The least that a whole turn has moved, relative to that size.
     drift: Number
-    # The direction of the last leap, and how often leaps have turned back.
+    # The direction of the last leap, the leaps so far, and how many of them turned back.
     leap: Point
+    leaps: Count
     reversals: Count
     window: Window
 
@@ -132,6 +135,7 @@ def new_history(point: Point, rate_scale: Number) -> History:
         amplitude=zero + 1,
         drift=zero,
         leap=origin,
+        leaps=jnp.int32(0),
         reversals=jnp.int32(0),
         window=Window(
             point, Stretch.at(point), returns=jnp.int32(0), capacity=jnp.int32(1), earlier_high=point
@@ -165,6 +169,7 @@ def update_at_return(
             turn.is_whole, jnp.minimum(history.drift, jnp.minimum(turn.drift, from_anchor)), history.drift
         ),
         leap=jnp.where(leaps, direction, history.leap),
+        leaps=history.leaps + leaps,
         reversals=history.reversals + (leaps & (jnp.sum(direction * history.leap) < 0)),
         window=tree_where(_is_full(window, turn) | leaps, restarted, window),
     )
@@ -312,7 +317,8 @@ def _leap(gauge: _Gauge, history: History, turn: _Turn, verdict: Verdict) -> tup
     period = turn.extent.time
     moves = jnp.minimum(moves, THRESHOLDS.period_change * period / jnp.abs(period - history.period))
     is_worth_it = turn.is_whole & (moves > 1.5) & (moves < 1e9)
-    return moves, is_worth_it & ~verdict.closed & (history.reversals < THRESHOLDS.most_reversals)
+    may_leap = (history.reversals < THRESHOLDS.most_reversals) & (history.leaps < THRESHOLDS.most_leaps)
+    return moves, is_worth_it & may_leap & ~verdict.closed
 
 
 def _next_section(gauge: _Gauge, section: Section, turn: _Turn, leaps: Flag) -> tuple[Section, Flag]:

@@ -16,6 +16,8 @@ from .shooting import APERIODIC, MARGINAL, Limits, shoot
 _NUDGE, _INVADER = 0.01, 1e-3
 # Where to look for a solution between two others.
 _BETWEEN = (0.5, 0.85, 0.15, 1e-2, 1e-3, 1e-5)
+# Troughs to start from, in e-folds, where a period shrinks a disturbance by fewer e-folds than this.
+_DEPTHS, _WEAK_DAMPING = (0.7, 1.2, 1.8, 2.5, 3.3, 4.2, 5.5, 7.0), 0.3
 
 
 class Census(NamedTuple):
@@ -56,7 +58,8 @@ def take_census(
         seeds, sides = np.full((2, len(params), *(shape := _between(step, known))[0].shape[1:]), np.nan)
         seeds[lost], sides[lost] = shape
         solutions = _solved(step, orbits, solutions, seeds, sides)
-    probes = _probes(step, orbits, take(solutions, np.s_[:, 1:]))
+    others = take(solutions, np.s_[:, 1:])
+    probes = np.concatenate([_probes(step, orbits, others), _troughs(step, orbits, others)], axis=1)
     ends = stacked([ends, _followed(step, orbits, probes)], 1)
     generic = np.asarray((abs(np.concatenate([points, probes], axis=1)) < -ABSENT / 2).all(axis=2))
     # Chaos beside another attractor is often a long transient on the way to it.
@@ -125,6 +128,14 @@ def _probes(step: ReturnMap, orbits: Orbits, solutions: Limits) -> Points:
         for nudge, wanted in ((offset, unstable), (-offset, unstable & (solutions.signed_index < 0)))
     ]
     return np.concatenate(probes, axis=1)
+
+
+def _troughs(step: ReturnMap, orbits: Orbits, solutions: Limits) -> Points:
+    """A weakly damped endemic solution, with fewer and fewer infected: its subharmonics lie around it."""
+    rings = is_endemic(step, solutions) & ~solutions.side.any(axis=2)
+    rings &= solutions.exponent * orbits.span[:, None] > -_WEAK_DAMPING
+    centres = np.where(rings[..., None], solutions.point, np.nan)[:, rings.any(axis=0)]
+    return np.concatenate([centres - depth * (step.infected & step.logged) for depth in _DEPTHS], axis=1)
 
 
 def _between(step: ReturnMap, known: Limits) -> tuple[Points, Points]:
