@@ -12,10 +12,12 @@ from .._errors import InputError
 from .._model.equations import Equations
 from .._model.limits import require_within
 from .._model.model import Model, has_r0, require_infected
+from .._model.proportions import in_proportions
 from .._model.space import Grid, point_count
 from .._readers.experiment import Experiment, ExperimentLike, load_plan
 from .._readers.loading import bundled_experiments, load_model
 from .._regimes.engine import Engine
+from .._regimes.open_systems import unlimited_population
 from .._regimes.validity import require_mappable
 from .._system.compiled import Values
 from .broadcasting import Batch, parameter_rows, split_parameters
@@ -58,12 +60,13 @@ def equilibria(
         raise InputError("An experiment has its own parameters. Set them there, or pass its model instead.")
     found = engine.equilibria(values)
     stable = np.where(found.stability == 0, np.nan, found.stability > 0)
+    was_searched = np.isfinite(found.prevalence[:, 0]) | found.complete
     variables = {
         "equilibrium_state": batch.shaped(found.state, "equilibrium", "state"),
         "equilibrium_prevalence": batch.shaped(found.prevalence, "equilibrium"),
         "equilibrium_growth": batch.shaped(engine.growth(values, found), "equilibrium"),
         "equilibrium_stable": batch.shaped(stable, "equilibrium"),
-        "n_endemic": batch.shaped(np.where(np.isfinite(found.prevalence[:, 0]), found.n_endemic, np.nan)),
+        "n_endemic": batch.shaped(np.where(was_searched, found.n_endemic, np.nan)),
     }
     if has_r0(engine.equations.model) and "r0" not in batch.coords:
         variables["r0"] = batch.shaped(found.r0)
@@ -83,6 +86,8 @@ def _from_model(model: Model, parameters: Mapping[str, ArrayLike] | None) -> tup
     model = model.specialised({name: fixed[name] for name in fixed if name in (parameters or ())}, varied)
     engine, batch = Engine(Equations(model, fixed)), Batch(varied.values(), _OWN_NAMES)
     _require_small(batch.count, engine.equations)
+    if population := unlimited_population(engine):
+        engine = Engine(in_proportions(engine.equations, population, fixed))
     values = parameter_rows(model, batch, fixed | varied)
     if batch.count:
         require_mappable(engine, values[:, np.linspace(0, batch.count - 1, 16).astype(int)])

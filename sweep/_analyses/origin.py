@@ -14,6 +14,7 @@ from .._errors import InputError
 from .._model.equations import Equations
 from .._model.model import Model, with_defaults
 from .._model.outputs import as_outputs
+from .._model.proportions import in_proportions
 from .._model.solver import recorded_solver
 from .._model.starts import Starts
 from .._readers.loading import builtin_names, load_model
@@ -44,6 +45,9 @@ class Origin:
         self._require_same_parameters([*experiment["parameters"], *varied_names(dataset), self.via])
         self.fixed = with_defaults(self.model, experiment["parameters"])
         self.equations = Equations(self.model, self.fixed)
+        if population := json.loads(dataset.attrs.get("proportions_of", "[]")):
+            self.equations = in_proportions(self.equations, population, self.fixed)
+            self.model = self.equations.model
         if changed := changed_since(dataset.attrs, self.equations):
             raise InputError(
                 f"This model differs from the store's in {', '.join(changed[:8])}. "

@@ -1,11 +1,14 @@
 """The model and settings behind a Dataset, ready to compute at points it does not hold."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
+import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
-from .._errors import InputError
+from .._errors import InputError, require_known
+from .._model.equations import Equations
 from .._model.model import as_rows
 from .._regimes.engine import Engine
 from .fingerprint import changed_since
@@ -22,6 +25,20 @@ class Rebuilt(Origin):
     def require_long_run(self) -> None:
         if self.outputs and self.equations.uses_time and "regime" not in self.dataset:
             raise InputError("The model depends on t, so it has no equilibria. Draw an output, or a series.")
+
+    def measure(self, state: str) -> np.ndarray:
+        """Make this state, or the sum of an array, the prevalence from now on, and give its rows."""
+        every = self.equations.rows | {
+            label: np.array([at]) for at, label in enumerate(self.equations.labels)
+        }
+        require_known("state", [state], every)
+        rows = every[state]
+        self.model = replace(
+            self.model, prevalence=lambda y, p: jnp.concatenate([jnp.ravel(x) for x in y])[rows].sum()
+        )
+        self.equations = Equations(self.model, self.fixed)
+        self.engine = Engine(self.equations, solver=self.solver)
+        return rows
 
     def values(self, varied: Mapping[str, np.ndarray]) -> np.ndarray:
         """The engine's form of some points, given each name in `varied`."""

@@ -10,6 +10,7 @@ import numpy as np
 from .._batch.job import KEPT, Arrays, Compute, Constant, Variable
 from .._batch.progress import say
 from .._batch.runner import run_job
+from .._batch.summary import IMPORTS
 from .._model.found import FROM_TRAJECTORIES
 from .._model.labels import is_decided
 from .._model.plan import Plan
@@ -31,6 +32,8 @@ if TYPE_CHECKING:
 
 _FLAGS = ("claim_applies", "claim_violated")
 _OF_CLAIMS = ("claim", *_FLAGS)
+# Arrays that are only counted. No parameter or output can have a slash in its name.
+_NO_BIRTHS, _IMPORTS = "/no_births", "/imports"
 
 
 def run(
@@ -110,10 +113,14 @@ class RegimeJob(StudyJob):
 
     def tally(self, arrays: Arrays) -> dict[str, int]:
         counts = label_counts(arrays)
-        if no_births := int(np.sum(arrays.get("no_births", 0))):
+        if no_births := int(np.sum(arrays.get(_NO_BIRTHS, 0))):
             model, counts["no_births"] = self.plan.model, no_births
-            if model.new_infections and not (model.dfe or model.r0):
+            if model.new_infections and not (model.dfe or model.r0 or model.revision()):
                 counts["r0_of_fastest_growth"] = no_births
+        if imports := int(np.sum(arrays.get(_IMPORTS, 0))):
+            counts[IMPORTS + (self.study.import_terms or "the infected gain cases")] = imports
+        if self.study.population and "regime" in arrays:
+            counts["in_proportions"] = arrays["regime"].size
         crowded = int(np.sum(arrays.get("n_endemic", np.zeros(0)) >= EQUILIBRIUM_SLOTS))
         if crowded and self.layout.variables.keys() & {"equilibrium_state", "equilibrium_growth"}:
             counts["equilibria_left_out"] = crowded
@@ -145,7 +152,11 @@ class RegimeJob(StudyJob):
         periods = [name for name in ("period", "lyapunov") if name in wanted and name in self.plan.add]
         classification = engine.classify(values, self.study.shares, "final_state" in wanted, bool(periods))
         arrays = _findings(classification) | {name: getattr(classification, name) for name in periods}
-        arrays["no_births"] = engine.has_line_of_dfes(values)
+        arrays[_NO_BIRTHS] = engine.has_line_of_dfes(values)
+        arrays[_IMPORTS] = engine.imported(values).any(axis=0)
+        # Either name may also be a parameter's or an output's.
+        added = [name for name in ("persisting", "reason") if wanted.get(name) == UNRESERVED[name]]
+        arrays |= {name: getattr(classification, name) for name in added}
         if "equilibrium_state" in wanted:
             arrays["equilibrium_state"] = _in_slots(classification.equilibria.state)
         if "equilibrium_growth" in wanted:

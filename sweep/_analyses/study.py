@@ -13,8 +13,10 @@ from .._errors import InputError
 from .._model.equations import Equations
 from .._model.model import require_infected
 from .._model.plan import Plan
+from .._model.proportions import in_proportions
 from .._orbits.undeclared_jumps import warn_of_undeclared_jumps
 from .._regimes.engine import Engine
+from .._regimes.open_systems import import_terms, unlimited_population
 from .._regimes.validity import require_mappable
 
 _TRIAL_POINTS = 16
@@ -30,6 +32,20 @@ class Study:
             self.equations.warn_of_float32()
         engine, varied = Engine(self.equations, plan.solver, device), _trial_points(plan)
         values = plan.rows(varied)
+        # Where a total is swept, listed starts are read at its fixed value and keep their shares.
+        scale = engine.model.scales(plan.rows({}))[:, 0]
+        self.shares = plan.starts.shares(self.equations, scale, plan.fixed)
+        # The states whose proportions stand in for the model's own counts, if any do.
+        self.population = unlimited_population(engine) if long_run or plan.outputs is None else ()
+        if self.population:
+            self.equations = in_proportions(self.equations, self.population, plan.fixed)
+            engine, counts = Engine(self.equations, plan.solver, device), self.shares * scale[:, None]
+            totals = counts[self.equations.simplices[0]].sum(axis=0)
+            if not (totals > 0).all():
+                raise InputError(
+                    f"Start {totals.argmin() + 1} holds no one, so it has no proportions. Remove it."
+                )
+            self.shares, scale = counts / totals, np.ones_like(scale)
         self._engine, self._trial_values = engine, values
         if long_run:
             _require_long_run(engine, values)
@@ -37,9 +53,6 @@ class Study:
             raise InputError(
                 f"No value of {plan.via!r} gives the r0 on the axis. Name a parameter that R0 depends on."
             )
-        # Where a total is swept, listed starts are read at its fixed value and keep their shares.
-        scale = engine.model.scales(plan.rows({}))[:, 0]
-        self.shares = plan.starts.shares(self.equations, scale, plan.fixed)
         self.start_state = self.shares.T * scale
         first = self.shares[:, :1]
         self._start_moves = (abs(self.shares_at(engine, values)[:, 0] - first) > 1e-6 * first).any()
@@ -56,7 +69,15 @@ class Study:
             return "The model depends on t." if self.equations.uses_time else str(refusal)
         if self._engine.has_line_of_dfes(self._trial_values).all():
             return "The disease-free states form a line, as with no births."
+        if unlimited_population(self._engine):
+            return "The population grows or shrinks for ever. To map its proportions, leave out [outputs]."
+        if terms := self.import_terms:
+            return f"With no one infected, {terms}. To map its regimes, leave out [outputs]."
         return None
+
+    @cached_property
+    def import_terms(self) -> str | None:
+        return import_terms(self._engine, self._trial_values)
 
     def warn_of_undeclared_jumps(self, until: float) -> None:
         warn_of_undeclared_jumps(self.equations, self._trial_values, until, self._engine.device)
@@ -75,7 +96,7 @@ class Study:
     ) -> Float[np.ndarray, "state start point"]:
         """The starts at each point. Only a model's own start differs from point to point."""
         shares = np.broadcast_to(self.shares[:, :, None], (*self.shares.shape, params.shape[1]))
-        own = self.plan.model.initial_state(dict(zip(self.equations.names, params, strict=True)))
+        own = self.equations.model.initial_state(dict(zip(self.equations.names, params, strict=True)))
         if own is None or self.plan.starts.values is not None:
             return shares
         shares = shares.copy()

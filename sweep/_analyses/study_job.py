@@ -135,6 +135,8 @@ class StudyJob(Job):
             ],
             "claim_descriptions": {claim.name: claim.description for claim in model.claims},
         }
+        if self.study.population:
+            texts["proportions_of"] = list(self.study.population)
         builtin = model.name in builtin_names() and load_model(model.name) is model
         return {"model": model.name, "model_builtin": builtin} | {
             name: json.dumps(v) for name, v in texts.items()

@@ -6,12 +6,14 @@ from .._errors import InputError, require_known
 from .._model.labels import Outcome, Regime, flag_attributes
 from .._model.model import has_r0
 from .._model.plan import Plan
+from .._orbits.findings import Reason
 
 # The DFE and seven endemic equilibria. Empty slots hold NaN, which takes almost no room on disk.
 EQUILIBRIUM_SLOTS = 8
 # The dimensions, in any kind of store, that are not axes of its space.
 NOT_AXES = ("start", "state", "equilibrium", "claim", "parameter", "bound", "time")
 PROVED = "global stability is proved"
+PERSISTING = "the state is present on the attractor of highest prevalence"
 _OTHER_NAMES = ("start_state", "regime_reason", "outcome_reason", "outputs_reason", GROUP)
 
 
@@ -47,7 +49,13 @@ ON_REQUEST = {
     "lyapunov": _number("largest Lyapunov exponent of the trajectory's attractor", "start"),
 }
 # An output may have one of these names, as it could before they were taken. It then has the name to itself.
-UNRESERVED = {"proved": _count(PROVED)}
+UNRESERVED = {
+    "proved": _count(PROVED),
+    "persisting": Variable("float32", {"long_name": PERSISTING}, after=("state",)),
+    "reason": Variable(
+        "uint8", {"long_name": "why the point is undecided or failed", **flag_attributes(Reason)}
+    ),
+}
 
 
 def output_variables(plan: Plan) -> dict[str, Variable]:

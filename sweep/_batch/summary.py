@@ -5,6 +5,9 @@ from .._orbits.findings import REMEDIES
 from .progress import counted
 from .status import Status, damage_in
 
+# The name of a count of points with no DFE. The term that imports cases follows it.
+IMPORTS = "imports: "
+
 
 def describe(status: Status) -> list[str]:
     done = f"{status.chunks_done:,} of {counted(status.chunks, 'chunk')} done"
@@ -25,6 +28,17 @@ def _notes(status: Status) -> list[str]:
         )
     if status.counts["r0_of_fastest_growth"]:
         lines.append("There r0 is that of the state at which infection grows fastest. `dfe=` picks another.")
+    for name, count in status.counts.items():
+        if name.startswith(IMPORTS):
+            lines.append(
+                f"At {counted(count, 'point')} there is no disease-free state, and so no r0: with no one "
+                f"infected, {name.removeprefix(IMPORTS)}. If that is a slip, remove it."
+            )
+    if status.counts["in_proportions"]:
+        lines.append(
+            "The population grows or shrinks for ever. The labels, r0, prevalence and states are those of "
+            "its proportions."
+        )
     if status.outdated:
         lines.append(f"The claims' flags are pending in {counted(status.outdated, 'finished chunk')}.")
     if status.from_older_search:

@@ -8,7 +8,7 @@ from .._errors import InputError
 # Each kind's module, function and options.
 _KINDS = {
     "map": ("variable", "draw_variable", ("var", "x", "y", "claim", "boundaries", "model")),
-    "bifurcation": ("bifurcation", "draw_bifurcation", ("x", "model")),
+    "bifurcation": ("bifurcation", "draw_bifurcation", ("x", "y", "model")),
     "basins": ("basins", "draw_basins", ("x", "y", "model")),
     "phase": ("trajectories", "draw_phase", ("x", "y", "until", "model")),
     "series": ("trajectories", "draw_series", ("y", "until", "model")),

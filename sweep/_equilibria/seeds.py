@@ -20,7 +20,7 @@ def disease_free_seeds(equations: EquilibriumEquations, params: Params) -> Float
     structure, field = equations.structure, equations.field
     given = [jnp.where(structure.active, field.given_dfe(params), 0)] if field.equations.model.dfe else []
     if structure.has_dfe_continuum:
-        return jnp.stack(given or [corner_of_line(equations, params)])
+        return jnp.stack(given or [_on_line(equations, params)])
     faces = structure.faces[~(structure.faces & structure.infected).any(axis=1)]
     capped = np.flatnonzero(np.isfinite(structure.ceiling) & ~structure.infected)
     levels = (0.77,) if structure.linear_without_infected else (0.77, 1e3, 0.01)
@@ -50,6 +50,18 @@ def spread_seed(equations: EquilibriumEquations, number: Count, centre: Vector) 
     seed = centre * jnp.exp(np.log(10) * decades)
     seed = jnp.where(np.isfinite(structure.ceiling), spread[:size] * structure.ceiling, seed)
     return jnp.where(face, seed, 0)
+
+
+def _on_line(equations: EquilibriumEquations, params: Params) -> Vector:
+    """The model's own population without its infected, or else the one in which infection grows fastest."""
+    field, corner = equations.field, corner_of_line(equations, params)
+    if (start := field.own_start(params)) is None:
+        return corner
+    healthy = jnp.where(field.infected | ~equations.structure.active, 0, start)
+    for rows in field.equations.simplices:
+        inside = np.isin(np.arange(field.size), rows)
+        healthy += jnp.where(inside, corner * (1 - jnp.sum(inside * healthy)), 0)
+    return healthy
 
 
 def corner_of_line(equations: EquilibriumEquations, params: Params, fastest: bool = True) -> Vector:

@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +27,11 @@ class Variants:
     def __init__(self, model: CompiledModel) -> None:
         self._model, self._lock = model, threading.RLock()
         self._known: dict[bytes, Variant] = {}
+
+    @cached_property
+    def trials(self) -> Trials:
+        """With no parameter pinned. They need no structure, which only some analyses do."""
+        return Trials(self._model.equations, self._model.rates, {})
 
     @property
     def generic(self) -> Variant:
@@ -55,7 +61,7 @@ class Variants:
 
     def _new_variant(self, pattern: Int[np.ndarray, " params"]) -> Variant:
         pinned = {int(row): pattern[row] - 1.0 for row in np.flatnonzero(pattern)}
-        trials = Trials(self._model.equations, self._model.rates, pinned)
+        trials = Trials(self._model.equations, self._model.rates, pinned) if pinned else self.trials
         structure = self._structure(trials)
         if pinned:
             generic = self.generic

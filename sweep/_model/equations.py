@@ -239,6 +239,7 @@ class Equations:
         # Stores keep this, and released ones too: how it is made is part of their format.
         self.stored_digest = digest.hexdigest()
         # What the program's text cannot show, and a compiled kernel still depends on.
+        digest.update(self.model.revision().encode())
         if any(step.primitive.name == "custom_jvp_call" for step in steps_of(traced.jaxpr)):
             digest.update(self._derivatives_digest(parts).encode())
         if calls_python(traced.jaxpr):

@@ -82,6 +82,8 @@ class Classification:
     n_cycles: Float[np.ndarray, " points"]
     # The lowest and highest prevalence on the point's cycles; NaN where it has none.
     cycle_range: Float[np.ndarray, "points 2"]
+    # Whether each state is present on the attractor of highest prevalence. No accumulator is.
+    present: Bool[np.ndarray, "points n"]
     outcome: UInt8[np.ndarray, "points starts"]  # `Outcome`
     outcome_reason: UInt8[np.ndarray, "points starts"]  # `Reason`
     final_prevalence: Float[np.ndarray, "points starts"]
@@ -89,6 +91,10 @@ class Classification:
     # Of each start's attractor, on request.
     period: Float[np.ndarray, "points starts"] | None = None
     lyapunov: Float[np.ndarray, "points starts"] | None = None
+
+    @property
+    def persisting(self) -> Float[np.ndarray, "points n"]:
+        return np.where(self.reason[:, None] == Reason.none, self.present, np.nan)
 
 
 def count_in_rows(flags: Bool[np.ndarray, "points slots"]) -> Int[np.ndarray, " points"]:

@@ -81,7 +81,8 @@ def classify(
     )
     found = Classification(
         equilibria=_equilibria(points, block.equilibria, tallies.part("stability"), tallies.part("complete")),
-        **tallies.part("labels").fetch()._asdict(),
+        **tallies.part("labels").fetch().stored(),
+        present=tallies.part("present").fetch(),
         outcome=outcome,
         outcome_reason=outcome_reason,
         final_prevalence=final_prevalence,

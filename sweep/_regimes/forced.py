@@ -55,9 +55,13 @@ def classify(step: ReturnMap, values: Values, starts: States, final_state: bool)
     candidates = Candidates._make((attracts, endemic, every.returns != 1, every.mean, every.low, every.high))
     outcome = _outcomes(step, infected, first >= 0, own)
     basin_dfe = ((outcome == Outcome.dfe) & infected).sum(axis=1) / infected.sum(dtype=float)
+    labels = _labels(step, candidates, _reason(step, census, signs, np.flatnonzero(~infected)), basin_dfe)
+    highest = take(every, (each[:, 0], np.where(attracts, every.mean, -np.inf).argmax(axis=1)))
+    present = step.shares(highest.point, highest.side) > 0
     return Classification(
         equilibria=_equilibria(step, values, census),
-        **_labels(step, candidates, _reason(step, census, signs, np.flatnonzero(~infected)), basin_dfe)._asdict(),
+        **labels.stored(),
+        present=step.model.columns(f"face/{step.structure.key}", step.structure.least_face)(present.T).T,
         outcome=outcome,
         outcome_reason=own.reason * infected,
         final_prevalence=np.where(infected, reached.mean, 0),

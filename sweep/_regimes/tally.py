@@ -11,7 +11,7 @@ from .._backend.tables import Table
 from .._equilibria.equilibrium_set import EquilibriumSet
 from .._equilibria.neighbourhoods import NOWHERE
 from .._numerics.linalg import Flag, Number
-from .._numerics.trees import Count, item
+from .._numerics.trees import Count, embed, item
 from .._orbits.cycles import Cycle
 from .._orbits.findings import Reason
 from .._system.structure import Structure
@@ -35,6 +35,8 @@ class Agenda(NamedTuple):
 
 class Tally(NamedTuple):
     labels: Labels
+    # The states that are present on the attractor of highest prevalence.
+    present: Bool[Array, " n"]
     stability: Int8[Array, " slots"]
     # Whether the search for equilibria is known to have missed none.
     complete: Flag
@@ -94,7 +96,7 @@ def tally(
     # Where there is no Jacobian, or it is singular by the model's form, only trajectories can tell.
     needs_trajectories = found.present & (~around.smooth | (continuum & (around.sign == 0)))
     stable = (around.sign > 0) | around.stable_in_limit
-    stable |= (seen.reached[:slots] & (needs_trajectories | continuum))
+    stable |= seen.reached[:slots] & (needs_trajectories | continuum)
     candidates = Candidates(
         attracts=jnp.concatenate([stable, seen.reached[slots:]]),
         endemic=endemic,
@@ -112,8 +114,13 @@ def tally(
     is_marginal = jnp.any(found.present & ~needs_trajectories & (too_close | hidden_cycle))
     reason = _reason(found, seen.worst_reason, complete, is_marginal)
     by_probes = jnp.where(seen.probes_stayed | around.stable_in_limit, 1, -1)
+    labels = label(candidates, reason, seen.recovered / seen.infected.astype(float))
+    # A state that has vanished from a cycle has both its extremes at zero.
+    swings = item((cycles.low != 0) | (cycles.high != 0), labels.highest - slots)
+    on_cycle = structure.least_face(embed(swings, structure.kept, len(structure.active)))
     return Tally(
-        labels=label(candidates, reason, seen.recovered / seen.infected.astype(float)),
+        labels=labels,
+        present=jnp.where(labels.highest < slots, item(found.state, labels.highest) > 0, on_cycle),
         stability=jnp.where(around.smooth | ~found.present, around.sign, by_probes).astype(jnp.int8),
         complete=complete,
         outcome=outcome_at(endemic, candidates.oscillates),

@@ -96,9 +96,9 @@ class SweepAccessor:
             model: Your own model, or its file.
 
         Returns:
-            Over `vertex`: a variable per axis, `curve` (a number), `kind`, `criticality`, `prevalence` and
-            `r0`. Curves are `transcritical`, `fold`, `hopf`, `global` or `nonsmooth`. Single points are
-            `backward_onset`, `cusp`, `bogdanov_takens`, `generalised_hopf` or `fold_hopf`.
+            Over `vertex`: a variable per axis, `curve` (a number), `kind`, `criticality`, `invader`,
+            `prevalence` and `r0`. Curves are `transcritical`, `fold`, `hopf`, `global` or `nonsmooth`. Single
+            points are `backward_onset`, `cusp`, `bogdanov_takens`, `generalised_hopf` or `fold_hopf`.
 
         Examples:
             >>> import sweep
@@ -161,6 +161,7 @@ class SweepAccessor:
 
         Args:
             var: By default the regime, or the sensitivities. `"proved"` is hatched over the regimes.
+                `"persisting"` has a colour for each set of surviving strains.
             x: The horizontal axis. By default the two longest are drawn, and the rest make panels.
             y: The vertical axis.
             claim: Hatch where this claim's hypothesis holds, and mark its violations.
@@ -184,12 +185,13 @@ class SweepAccessor:
         return draw_variable(self._dataset, Canvas(ax), var, x, y, claim, boundaries, model)
 
     def plot_bifurcation(
-        self, x: str | None = None, *, model: ModelLike = None, ax: AxesLike = None
+        self, x: str | None = None, *, y: str | None = None, model: ModelLike = None, ax: AxesLike = None
     ) -> Figure:
         """Draw prevalence at every equilibrium and cycle along one axis, and mark folds and Hopf points.
 
         Args:
             x: The one unselected axis, or `"r0"` to draw against the R0 that it gives.
+            y: A state to draw in place of the prevalence.
             model: Your own model, or its file.
             ax: Where to draw.
 
@@ -205,7 +207,7 @@ class SweepAccessor:
         from .plots.bifurcation import draw_bifurcation
         from .plots.canvas import Canvas
 
-        return draw_bifurcation(self._dataset, Canvas(ax), x=x, model=model)
+        return draw_bifurcation(self._dataset, Canvas(ax), x=x, y=y, model=model)
 
     def plot_basins(
         self, x: str | None = None, y: str | None = None, *, model: ModelLike = None, ax: AxesLike = None

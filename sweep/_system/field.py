@@ -39,6 +39,10 @@ class VectorField:
     def given_dfe(self, params: Params) -> Vector:
         return jnp.where(self.infected, 0, self._as_shares(self.equations.given_dfe(tuple(params)), params))
 
+    def own_start(self, params: Params) -> Vector | None:
+        start = self.equations.model.initial_state(dict(zip(self.equations.names, params, strict=True)), jnp)
+        return None if start is None else self._as_shares(tuple(map(jnp.asarray, start.values())), params)
+
     def given_r0(self, params: Params) -> Number:
         return self.equations.given_r0(tuple(params)).astype(params.dtype)
 

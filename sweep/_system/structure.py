@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .system import uninfected_of
 from .trials import Mask, Trials, transitive_closure
@@ -87,6 +87,11 @@ class Structure:
     def key(self) -> str:
         with np.printoptions(threshold=2**31, precision=17):
             return hashlib.sha256(repr(astuple(self)).encode()).hexdigest()[:16]
+
+    def least_face(self, present: Bool[Array, " n"]) -> Bool[Array, " n"]:
+        """The states of the smallest face that holds those of these that can invade."""
+        holds = ~(present & self.invading & ~self.faces).any(axis=1)
+        return ~(holds[:, None] & ~self.faces).any(axis=0)
 
     def covering(self, special: "Structure") -> Bool[np.ndarray, " invasions"] | None:
         """If `special` is this structure with fewer invasions, which of them it keeps."""

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from ..._errors import InputError
+from ..._model.equations import Equations
 from ..._model.model import has_r0
 from ..rebuilt import ModelLike, Rebuilt
 from ..stored import free_axes
@@ -86,10 +87,12 @@ def _as_dataset(window: Window, curves: list[Curve]) -> xr.Dataset:
     }
     words = [word for c in curves for word in c.criticality or [""] * len(c.places)]
     levels = [np.full(len(c.places), np.nan) if c.prevalence is None else c.prevalence for c in curves]
+    invaders = [_named(rebuilt.equations, curve.invader) for curve in curves]
     own = {
         "curve": (np.repeat(np.arange(len(curves)), counts), "the curve's number"),
         "kind": (np.repeat(np.array([c.kind for c in curves], str), counts), "kind of bifurcation"),
         "criticality": (np.array(words, str), "forward or backward; supercritical or subcritical"),
+        "invader": (np.repeat(np.array(invaders, str), counts), "the states that can just invade"),
         "prevalence": (
             np.concatenate([np.zeros(0), *levels]),
             "prevalence at the equilibrium that bifurcates",
@@ -109,6 +112,16 @@ def _as_dataset(window: Window, curves: list[Curve]) -> xr.Dataset:
     }
     attrs = {name: dataset.attrs[name] for name in ("model", "parameter_labels") if name in dataset.attrs}
     return xr.Dataset(variables, held, attrs)
+
+
+def _named(equations: Equations, rows: Sequence[int]) -> str:
+    """The infected among them, since the recovered only follow. An array that is there whole has one name."""
+    shown = {row for row in rows if equations.infected[row]} or set(rows)
+    return ", ".join(
+        label
+        for name, own in equations.rows.items()
+        for label in ([name] if shown >= set(own) else [equations.labels[row] for row in own if row in shown])
+    )
 
 
 def _problems(window: Window, curves: list[Curve], unexplained: list[Place]) -> list[str]:

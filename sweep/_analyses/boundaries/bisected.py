@@ -4,18 +4,22 @@ from collections import Counter
 
 import numpy as np
 from jaxtyping import Int
+from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from ..._model.labels import Regime, is_decided
 from .census import Census
 from .curves import LEAST_VERTICES, SAME_PLACE, Curve, polylines
 from .edges import EdgeFinder
+from .field import Role
 from .geometry import chains, distance_to, loose_ends
 from .seeds import CELL, Bracket, find_brackets, inset, true_ends
 from .window import Lines, Places, Window
 
 # As shares of the map's width. Trajectories settle ever more slowly near a global bifurcation.
 _GLOBAL_TOLERANCE = 2e-5
+# An eigenvalue this small beside the others is on the imaginary axis.
+_CRITICAL = 1e-4
 _LOCAL_TOLERANCE = 1e-11
 
 
@@ -45,7 +49,8 @@ def nonsmooth_curves(census: Census, unexplained: list[Bracket], known: list[Cur
             parts = [ends]
         for part in parts:
             kind = Counter(map(_kind, part)).most_common(1)[0][0]
-            curves.append(Curve(kind, np.array([end.place for end in part])))
+            invader = _invader(part[len(part) // 2]) if kind == "transcritical" else []
+            curves.append(Curve(kind, np.array([end.place for end in part]), invader=invader))
     return curves
 
 
@@ -69,7 +74,21 @@ def _in_order(
 def _kind(end: Bracket) -> str:
     """With an eigenvalue on the imaginary axis, the bifurcation is a smooth one after all."""
     values = next(end.changed())[1].eigenvalues
-    return "unresolved" if abs(values.real).min() < 1e-4 * np.median(abs(values)) else "nonsmooth"
+    if not abs(values.real).min() < _CRITICAL * np.median(abs(values)):
+        return "nonsmooth"
+    return "transcritical" if _invader(end) else "unresolved"
+
+
+def _invader(end: Bracket) -> list[int]:
+    """The absent states whose growth is zero. If they feed a fitter strain, no equilibrium emerges."""
+    found = next(end.changed())[1]
+    absent = np.flatnonzero(found.roles == Role.zero)
+    block, small = found.jacobian[np.ix_(absent, absent)], _CRITICAL * np.median(abs(found.eigenvalues))
+    count, labels = connected_components(abs(block) > 1e-9 * small, connection="strong")
+    for members in (labels == label for label in range(count)):
+        if abs(np.linalg.eigvals(block[np.ix_(members, members)]).real.max()) < small:
+            return list(absent[members])
+    return []
 
 
 def global_curves(window: Window, known: list[Curve]) -> list[Curve]:

@@ -33,6 +33,8 @@ class Curve:
     criticality: Sequence[str] | None = None
     # Where it could be followed no further.
     lost: Sequence[Float[np.ndarray, " axis"]] = field(default=())
+    # On a transcritical curve, the rows of the states that can just invade.
+    invader: Sequence[int] = ()
 
 
 def polylines(curves: Sequence[Curve]) -> list[Places]:
@@ -84,11 +86,11 @@ def local_curves(census: Census, brackets: list[Bracket]) -> tuple[list[Curve], 
 def as_curve(system: Bifurcation, solutions: list[Solution], kind: str | None = None) -> Curve:
     x = np.array([system.state(solution.z) for solution in solutions])
     params = np.column_stack([system.window.linearise(s.z[system.controls])[0] for s in solutions])
-    if isinstance(system, Transcritical):
-        x[:, system.positive[system.orders > 0]] = -np.inf
+    invader = system.positive[system.orders > 0].tolist() if isinstance(system, Transcritical) else []
+    x[:, invader] = -np.inf
     prevalence = system.field.at_many(x, np.broadcast_to(system.roles, x.shape), params)[2]
     places = np.array([solution.z[system.place] for solution in solutions]).clip(0, 1)
-    return Curve(kind or system.kind, places, prevalence)
+    return Curve(kind or system.kind, places, prevalence, invader=invader)
 
 
 def _trace(system: Bifurcation, start: Solution, heading: Vector) -> tuple[list[Curve], list[Seed]]:
@@ -111,7 +113,7 @@ def _trace(system: Bifurcation, start: Solution, heading: Vector) -> tuple[list[
         signs = np.array([test.get(name, np.nan) for test in tests])
         words = np.select([signs < 0, signs > 0], [negative, positive], "").tolist()
     lost = [branch.solutions[-1].z[system.place] for branch in ends if branch.end == "lost"]
-    curve = Curve(system.kind, whole.places, whole.prevalence, words, lost)
+    curve = Curve(system.kind, whole.places, whole.prevalence, words, lost, whole.invader)
     points = [as_curve(system, [point], kind) for kind, point in special]
     return [curve, *points], [seed for kind, point in special for seed in _offshoots(system, kind, point)]
 

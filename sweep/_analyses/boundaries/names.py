@@ -15,7 +15,7 @@ KINDS = {
     "fold_hopf": "fold\u2013Hopf",
 }
 
-_OURS = ("vertex", "curve", "kind", "criticality", "prevalence")
+_OURS = ("vertex", "curve", "kind", "criticality", "invader", "prevalence")
 
 
 def axis_variable(axis: str) -> str:

@@ -92,6 +92,9 @@ def check_r0(point: Point) -> Iterator[Finding]:
     opinion = point.opinion
     opinion.search(8)
     values = _r0s(point, opinion)
+    # Imports leave no disease-free state, and so no R0.
+    if math.isnan(stored) and all(e.endemic for e in opinion.equilibria) and opinion.equilibria:
+        return
     if not any(math.isclose(stored, r0, rel_tol=1e-5, abs_tol=1e-12) for r0 in values):
         doubt = None
         if not values or not np.isfinite(values[0]):

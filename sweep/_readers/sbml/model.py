@@ -123,12 +123,35 @@ def as_model(
 
 
 def infection_reactions(network: Network, infected: Sequence[str]) -> list[str]:
-    """Those that make an infected species and use up none."""
+    """Those that make an infected species and use up none, even in another reaction of the same rate."""
     changes = {
         name: [reaction.stoichiometry.get(state, 0) for state in infected]
         for name, reaction in network.reactions.items()
     }
-    return [name for name, net in changes.items() if any(net) and min(net) >= 0]
+    gains = [name for name, net in changes.items() if any(net) and min(net) >= 0]
+    losses = [name for name, net in changes.items() if any(net) and max(net) <= 0]
+    # Converters from equations write E -> I as "E ->" and "-> I". Such a gain uses nothing up.
+    halves = [name for name in gains if min(network.reactions[name].stoichiometry.values()) >= 0]
+    if not (halves and losses):
+        return gains
+    rates = _tried(network, [*halves, *losses])
+    for half in halves:
+        if twin := next((x for x in losses if np.allclose(rates[x], rates[half], rtol=1e-9, atol=0)), None):
+            gains.remove(half)
+            losses.remove(twin)
+    return gains
+
+
+def _tried(network: Network, reactions: Sequence[str]) -> dict[str, ArrayLike]:
+    """Their rates at a few random states and parameters, which tell whether two formulas are one."""
+    random = np.random.default_rng(0)
+    states, params = (
+        {name: (value or 1) * random.uniform(0.5, 1.5, 4) for name, value in values}
+        for values in (zip(network.rates, network.start(), strict=True), network.defaults.items())
+    )
+    formulas = Formulas(network, {name: network.reactions[name].rate for name in reactions})
+    with np.errstate(all="ignore"):
+        return formulas.evaluate(np, 0.0, states, params)
 
 
 class _Function(Formulas):

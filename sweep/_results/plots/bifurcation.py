@@ -1,6 +1,7 @@
 """The bifurcation diagram: prevalence at every equilibrium and cycle along one axis."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -22,7 +23,7 @@ from .canvas import Canvas
 from .colours import NAMED
 from .plane import use_scale
 from .styles import LineStyle
-from .text import axis_label, heading, symbol
+from .text import axis_label, heading, literal, symbol
 
 _SAMPLES = 300
 _HALVINGS = 10
@@ -39,14 +40,14 @@ _MARKS: dict[str, LineStyle] = {
 
 
 def draw_bifurcation(
-    dataset: xr.Dataset, canvas: Canvas, x: str | None = None, model: ModelLike = None
+    dataset: xr.Dataset, canvas: Canvas, x: str | None = None, model: ModelLike = None, y: str | None = None
 ) -> Figure:
     """Draw the branches of equilibria and the cycles, with their folds and Hopf points.
 
     Args:
         dataset: A selection with one axis left.
         canvas: Where to draw.
-        x, model: As for `ds.sweep.plot_bifurcation`.
+        x, y, model: As for `ds.sweep.plot_bifurcation`.
 
     Returns:
         The canvas's figure.
@@ -59,6 +60,7 @@ def draw_bifurcation(
     """
     rebuilt = Rebuilt(dataset, model)
     rebuilt.require_long_run()
+    rows = None if y in (None, "prevalence") else rebuilt.measure(str(y))
     against_r0 = x == "r0" and "r0" not in dataset.dims
     if against_r0 and not has_r0(rebuilt.model):
         raise InputError("The model has no R0. Draw against a parameter, or give it `new_infections`.")
@@ -79,12 +81,17 @@ def draw_bifurcation(
     (ax,) = canvas.panels(size=(6.8, 4.8))
     label = symbol(dataset, "r0") if against_r0 else axis_label(dataset, along)
     use_scale(ax, "x", xr.DataArray(across(even), attrs=axis.attrs))
+    if rows is not None:
+        # The prevalence of a DFE is held at zero, whatever it measures.
+        found = replace(found, prevalence=found.state[..., rows].sum(axis=-1))
     entries = _branches(ax, across(places), found) | _cycles(ax, across(even), rebuilt, values(even))
     if points := [point for point in points_along(rebuilt, along) if point[0] in _MARKS]:
         at = across(np.array([value for _, value, _ in points]))
         entries |= _marks(ax, points, at, symbol(dataset, "r0" if against_r0 else along))
     ax.margins(x=0)
-    canvas.label(f"{label}, by varying {symbol(dataset, along)}" if against_r0 else label, "prevalence")
+    canvas.label(
+        f"{label}, by varying {symbol(dataset, along)}" if against_r0 else label, literal(y or "prevalence")
+    )
     canvas.title(heading(dataset))
     canvas.legend(entries)
     return canvas.figure

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import cycle
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -15,6 +16,7 @@ from ..._analyses.boundaries.names import KINDS, axis_variable
 from ..._errors import InputError
 from .regions import Polyline
 from .styles import LineStyle
+from .text import literal
 
 if TYPE_CHECKING:
     from ..._analyses.rebuilt import ModelLike
@@ -34,6 +36,7 @@ _MARKERS = {
     "generalised_hopf": "D",
     "fold_hopf": "v",
 }
+_INVADERS = ("black", "#332288", "#661100", "#117733", "#555555")
 _DASHED = ("backward", "subcritical")
 # Keeps a dark line visible on a dark heatmap.
 _HALO = 1.2
@@ -86,11 +89,14 @@ def draw_boundaries(ax: Axes, curves: xr.Dataset, x: str, y: str, small: bool = 
     """Each line has its legend entry as its label."""
     points = _vertices(curves, x, y)
     entries: dict[str, Artist] = {}
+    invaders = _invaders(curves)
     for kind, word, run in _stretches(curves):
         label = " ".join(filter(None, (word, KINDS.get(kind, kind))))
         style: LineStyle
         if kind in _LINES:
             style = _LINES[kind].copy()
+            if invaders and (invader := str(curves["invader"].values[run.start])) in invaders:
+                label, style["color"] = f"{label}: {literal(invader)} invades", invaders[invader]
             if word in _DASHED:
                 style["linestyle"] = (0, (4, 2))
             style["linewidth"] *= 0.7 if small else 1
@@ -106,6 +112,14 @@ def draw_boundaries(ax: Axes, curves: xr.Dataset, x: str, y: str, small: bool = 
             ax.plot(*points[run].T, label=label, zorder=4, **style)
         entries[label] = Line2D([], [], **style)
     return entries
+
+
+def _invaders(curves: xr.Dataset) -> dict[str, str]:
+    """A colour for each, if there are several."""
+    if "invader" not in curves:
+        return {}
+    names = sorted(set(curves["invader"].values[curves["kind"].values == "transcritical"].tolist()) - {""})
+    return dict(zip(names, cycle(_INVADERS))) if len(names) > 1 else {}
 
 
 def _stretches(curves: xr.Dataset) -> Iterator[tuple[str, str, slice]]:

@@ -1,6 +1,7 @@
 """Colours: Okabe and Ito's colour-blind-safe set for names, and scales for numbers."""
 
 from dataclasses import dataclass, field
+from itertools import compress, cycle
 
 import numpy as np
 import xarray as xr
@@ -18,6 +19,7 @@ from .text import literal
 
 NAMED = {
     "pending": "#FFFFFF",
+    "none": "#FFFFFF",
     "dfe": "#56B4E9",
     "endemic": "#D55E00",
     "bistable": "#F0E442",
@@ -30,6 +32,7 @@ NAMED = {
 LINES = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 NO_VALUE = "#C8C8C8"
 
+_UNNAMED = ("#E69F00", "#009E73", "#CC79A7", "#0072B2", "#F0E442", "#D55E00", "#332288", "#999933", "#882255")
 _WORDS = {"dfe": "dies out (DFE)", "multi_endemic": "several endemic states"}
 _DASHES: tuple[Dashes, ...] = ("-", "--", ":", "-.")
 _SIGNED = ("elasticity_", "prcc_", "equilibrium_growth", "lyapunov")
@@ -47,13 +50,10 @@ class Colouring:
 
     def explain(self, canvas: Canvas, values: np.ndarray, label: str) -> dict[str, Artist]:
         """Add the colour bar, if there is one, and give the legend's entries."""
-        if self.apart:
+        if self.apart or self.names:
             if not self.names:
                 canvas.colorbar(ScalarMappable(self.norm, self.cmap), label)
             return {name: swatch(colour) for name, colour in self.apart.items()}
-        if self.names:
-            present = [name for code, name in self.names.items() if (values == code).any()]
-            return {words(name): swatch(NAMED.get(name, NO_VALUE)) for name in present}
         canvas.colorbar(ScalarMappable(self.norm, self.cmap), label, **self.bar).minorticks_off()
         return {} if np.isfinite(values).all() else {"no value": swatch(NO_VALUE)}
 
@@ -72,8 +72,7 @@ def line_style(at: int) -> LineStyle:
 
 def colouring(array: xr.DataArray, values: np.ndarray) -> Colouring:
     if names := dict(sorted(meanings(array).items())):
-        colours = ListedColormap([NAMED.get(name, NO_VALUE) for name in names.values()])
-        return Colouring(colours, BoundaryNorm(np.array([*names, max(names) + 1]) - 0.5, len(names)), names)
+        return _of_codes(array, names, values)
     finite = values[np.isfinite(values)].astype(float)
     if str(array.name).startswith(_SIGNED):
         return _diverging(finite)
@@ -84,6 +83,19 @@ def colouring(array: xr.DataArray, values: np.ndarray) -> Colouring:
         bar = BarStyle(ticks=(steps[1:] - 0.5).tolist())
         return Colouring(viridis.resampled(len(steps) - 1), BoundaryNorm(steps, len(steps) - 1), bar=bar)
     return Colouring(viridis, Normalize(low, high if high > low else low + 1))
+
+
+def _of_codes(array: xr.DataArray, names: dict[int, str], values: np.ndarray) -> Colouring:
+    spare, labels = cycle(_UNNAMED), array.attrs.get("flag_labels", [""] * len(names))
+    present = [bool((values == code).any()) for code in names]
+    colours = [
+        NAMED.get(name) or (next(spare) if is_present else NO_VALUE)
+        for name, is_present in zip(names.values(), present, strict=True)
+    ]
+    entries = zip(labels, names.values(), colours, strict=True)
+    legend = {label or words(name): colour for label, name, colour in compress(entries, present)}
+    norm = BoundaryNorm(np.array([*names, max(names) + 1]) - 0.5, len(names))
+    return Colouring(ListedColormap(colours), norm, names, apart=legend)
 
 
 def _diverging(finite: np.ndarray) -> Colouring:

@@ -16,7 +16,7 @@ from ..._analyses.stored import (
     require_points,
     variable,
 )
-from ..._analyses.variables import PROVED
+from ..._analyses.variables import PERSISTING, PROVED
 from ..._errors import InputError, require_known
 from .boundaries import Overlay, as_overlay
 from .canvas import Canvas
@@ -24,6 +24,7 @@ from .curves import draw_along, draw_in_time
 from .indices import draw_indices
 from .plane import draw_planes
 from .scatter import draw_scatter
+from .survivors import as_survivors
 
 if TYPE_CHECKING:
     from ..._analyses.rebuilt import ModelLike
@@ -66,6 +67,8 @@ def draw_variable(
     proofs = name == "proved" and array.attrs.get("long_name") == PROVED and "regime" in dataset
     if proofs:
         name, array = "regime", variable(dataset, "regime")
+    if name == "persisting" and array.attrs.get("long_name") == PERSISTING and "state" in array.dims:
+        dataset = dataset.assign(persisting=(array := as_survivors(dataset)))
     if x is not None and x == y:
         raise InputError(f"x and y are both {x!r}. Choose two different ones.")
     if claim is not None:
