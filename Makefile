@@ -26,10 +26,11 @@ lint: $(VENV)/.installed-dev
 docs: $(VENV)/.installed-docs
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs . build/site
 
-# The README's picture, and the tutorial's notebook and pictures.
+# The README's picture, the tutorial's notebook, and the manual's pictures.
 pictures: demo
 	cp map.png docs/pictures/demo.png
 	$(BIN)/python docs/redraw.py
+	$(BIN)/python docs/method_picture.py
 
 results: $(VENV)/.installed
 	$(BIN)/python experiments/results/figures.py

@@ -36,5 +36,8 @@ if __name__ == "__main__":
     (DOCS / "tutorial.ipynb").write_text(json.dumps(notebook(), indent=1) + "\n", "utf-8")
     with tempfile.TemporaryDirectory() as folder, chdir(folder):
         execute(DOCS / "tutorial.ipynb")
+        blocks = re.findall(r"```python\n(.*?)```", (DOCS / "own-model.md").read_text("utf-8"), re.S)
+        strains = next(block for block in blocks if "survivors" in block)
+        exec(f"import numpy as np, sweep\n{strains}survivors.savefig('strains.png', dpi=100)", {})
         for picture in Path().glob("*.png"):
             shutil.copy(picture, DOCS / "pictures")

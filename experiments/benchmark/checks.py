@@ -109,6 +109,11 @@ def states(folder: Path, size: Size) -> str:
     )
 
 
+def proofs(folder: Path, size: Size) -> str:
+    found = json.loads(python(HERE / "product_proofs.py", "prison_counselling", 64 // size.shrink).output)
+    return table("A map of proofs, cold", tuple(found), [tuple(f"{x:.3g}" for x in found.values())])
+
+
 def kernels(folder: Path, size: Size) -> str:
     return python(HERE / "kernels.py", cache=folder / "cache").output
 
@@ -121,6 +126,7 @@ CHECKS = {
     "float32": float32,
     "age": age,
     "states": states,
+    "proofs": proofs,
     "host": host,
     "kernels": kernels,
 }

@@ -26,7 +26,7 @@ def draw(rows: list[list[str | float]], file: Path) -> None:
         axes.set_xticks([], minor=True)
         axes.set_xlabel("states")
         axes.grid(alpha=0.3)
-    compiling.legend(frameon=False, loc="upper left")
+    compiling.legend(frameon=False, loc="lower left")
     file.parent.mkdir(exist_ok=True)
     figure.savefig(file, dpi=130)
 

@@ -1,4 +1,4 @@
-"""A 64 x 64 map of `proved` for a five-state model, by the command line: `product_proofs.py [MODEL]`.
+"""A 64 x 64 map of `proved` for a five-state model, by the command line: `product_proofs.py [MODEL [SIDE]]`.
 
 Each run has an empty cache. It prints the wall and processor seconds, and the shares that were proved.
 """
@@ -16,15 +16,13 @@ import xarray as xr
 
 import sweep
 
-POINTS = 64
 
-
-def measure(model: str = "prison_counselling") -> dict[str, float]:
+def measure(model: str = "prison_counselling", side: str = "64") -> dict[str, float]:
     plane = (Path(__file__).parents[1] / f"{model}_plane.toml").read_text()
     with tempfile.TemporaryDirectory() as folder:
         experiment, store = Path(folder, "proofs.toml"), Path(folder, "proofs.zarr")
         experiment.write_text(
-            re.sub(r"points = \d+", f"points = {POINTS}", plane) + '\n[store]\nadd = ["proved"]\n'
+            re.sub(r"points = \d+", f"points = {side}", plane) + '\n[store]\nadd = ["proved"]\n'
         )
         command = [sys.executable, "-m", sweep.__name__, "run", str(experiment), "-o", str(store)]
         began, used = time.perf_counter(), sum(os.times()[2:4])
