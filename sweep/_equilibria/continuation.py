@@ -29,7 +29,7 @@ from .._numerics import linalg
 from .._numerics.linalg import Flag, Number, Vector
 from .._numerics.trees import Count, tree_where
 from .._system.field import Params
-from .newton import EquilibriumEquations, Rows
+from .newton import ZERO, EquilibriumEquations, Rows
 
 
 @dataclass(frozen=True)
@@ -126,8 +126,12 @@ def first_share(equations: EquilibriumEquations, root: Vector, invader: Rows, pa
     if not (equations.structure.imported.any() or len(equations.structure.patches.invader)):
         return jnp.full((), THRESHOLDS.first_share)
     imports = jnp.sum(jnp.where(invader, equations.field.rates(0.0, equations.off_faces(root), params), 0))
-    growth = THRESHOLDS.imported_growth * linalg.rate_scale(equations.jacobian(root, params))
-    return jnp.clip(jnp.nan_to_num(imports / growth), THRESHOLDS.first_share, THRESHOLDS.most_first_share)
+
+    def below_any_root() -> Number:
+        growth = THRESHOLDS.imported_growth * linalg.rate_scale(equations.jacobian(root, params))
+        return jnp.clip(jnp.nan_to_num(imports / growth), THRESHOLDS.first_share, THRESHOLDS.most_first_share)
+
+    return lax.cond(imports > ZERO, below_any_root, lambda: jnp.full((), THRESHOLDS.first_share))
 
 
 def new_curve(root: Vector, invader: Rows, brought: Rows, share: Number, going: Flag) -> Curve:

@@ -213,7 +213,12 @@ def _rank(equations: EquilibriumEquations, state: Vector, params: Params) -> Num
 
 def signed_index(jacobian: Float[Array, "m m"], fixed: Bool[Array, " m"]) -> Number:
     """The sign of det(-J), or 0 where something can invade. It sums to 1 over them all (Hofbauer, 1990)."""
+    return jnp.where(can_be_invaded(jacobian, fixed), 0, linalg.factorise(-jacobian).sign)
+
+
+def can_be_invaded(jacobian: Float[Array, "m m"], fixed: Bool[Array, " m"]) -> Flag:
+    """By the states that are `fixed` on a face."""
     # One invader may drain another, which changes no eigenvalue.
     eye = np.eye(len(fixed))
     across = jnp.where(fixed[:, None] & fixed, jnp.where(eye > 0, jacobian, jnp.maximum(jacobian, 0)), -eye)
-    return jnp.where(linalg.metzler_is_stable(across), linalg.factorise(-jacobian).sign, 0)
+    return ~linalg.metzler_is_stable(across)

@@ -17,10 +17,11 @@ from .._numerics.linalg import Flag, Matrix, Number, Vector
 from .._numerics.trees import Count, item, take
 from .._system.field import Params
 from .newton import EquilibriumEquations
-from .search import signed_index
+from .search import can_be_invaded, signed_index
 
 # Enough to resolve a real part near 1e-11 of the largest eigenvalue. Beyond that, rounding decides.
 _SQUARINGS = 40
+_CLEAR_GROWTH = 1e-6
 _MANY_STATES, _BLENDS, _RETRIES = 12, 4, 12
 # A region may reach this share of each state's room. One that can vanish has its own value as room. The
 # others have more, and much more at a DFE, where the model is close to linear in them.
@@ -67,23 +68,33 @@ def linear_stability(
     # A slow state gets a larger unit. The region is then about as wide along it as along the fast ones.
     unit = room / jnp.sqrt(jnp.sqrt(jnp.sum(jnp.abs(plain * plain.T), axis=0)) / rate + 1e-8)
     balance = unit / (rate * unit[:, None])
-    squarings, sign, power, lyapunov = square_until_clear(plain * balance)
-    smooth = _has_jacobian(equations, equilibrium, params, plain)
-    captures = (sign > 0) & smooth
-    root = jnp.triu(linalg.cholesky(lyapunov))
-    axes = linalg.factorise(root, pivoting=False).solve(jnp.eye(len(state))) * unit[:, None]
-    origin = take(equations.off_faces(equilibrium), structure.kept)
+    smooth, origin = _has_jacobian(equations, equilibrium, params, plain), equations.off_faces(equilibrium)
 
-    def strain(offset: Vector) -> Number:
-        there = linalg.jacobian(lambda x: coordinates.linear_rates(x, params), origin + offset)[1]
-        change = lyapunov @ ((there - plain) * balance)
-        return jnp.sum((change + change.T) ** 2)
+    def by_squaring() -> tuple[Count, Count, Vector, Matrix]:
+        squarings, sign, power, lyapunov = square_until_clear(plain * balance)
+        captures, root = (sign > 0) & smooth, jnp.triu(linalg.cholesky(lyapunov))
+        axes = linalg.factorise(root, pivoting=False).solve(jnp.eye(len(state))) * unit[:, None]
 
-    widest = _WIDEST / jnp.max(jnp.sqrt(jnp.sum(axes * axes, axis=1)) / room)
-    radius = _radius(strain, axes, widest, jnp.where(coordinates.logged, -0.999 * state, -jnp.inf), captures)
-    # Uneven weights, so that no symmetry cancels the unstable direction.
-    leaving = power @ np.sqrt(np.arange(2.0, len(state) + 2)) * unit
-    region = jnp.where(captures, root / (unit * radius), jnp.nan)
+        def strain(offset: Vector) -> Number:
+            there = take(origin, structure.kept) + offset
+            jacobian = linalg.jacobian(lambda x: coordinates.linear_rates(x, params), there)[1]
+            change = lyapunov @ ((jacobian - plain) * balance)
+            return jnp.sum((change + change.T) ** 2)
+
+        widest = _WIDEST / jnp.max(jnp.sqrt(jnp.sum(axes * axes, axis=1)) / room)
+        lowest = jnp.where(coordinates.logged, -0.999 * state, -jnp.inf)
+        radius = _radius(strain, axes, widest, lowest, captures)
+        # Uneven weights, so that no symmetry cancels the unstable direction.
+        leaving = power @ np.sqrt(np.arange(2.0, len(state) + 2)) * unit
+        return squarings, sign, leaving, jnp.where(captures, root / (unit * radius), jnp.nan)
+
+    if len(state) <= _MANY_STATES:
+        squarings, sign, leaving, region = by_squaring()
+    else:
+        # There squaring costs far more than a test of whether anything clearly invades.
+        is_invaded = can_be_invaded(plain - _CLEAR_GROWTH * rate * np.eye(len(state)), fixed)
+        invaded = jnp.int32(0), jnp.int32(-1), fixed * unit, jnp.full(plain.shape, jnp.nan)
+        squarings, sign, leaving, region = lax.cond(is_invaded & smooth, lambda: invaded, by_squaring)
     in_limit = (sign > 0) & _has_limit(equations, equilibrium, params)
     return Stability(sign, smooth, in_limit, signed_index(plain, fixed), rate, squarings, leaving, region)
 
@@ -131,7 +142,12 @@ def square_until_clear(jacobian: Matrix) -> tuple[Count, Count, Matrix, Matrix]:
     def is_unclear(carry: tuple[Count, Count, Matrix, Matrix]) -> Flag:
         return (carry[0] < _SQUARINGS) & (carry[1] == 0) & jnp.isfinite(carry[2][0, 0])
 
-    first = (jnp.int32(saved), jnp.int32(0), 2 * shift * resolvent + eye, 2 * shift * resolvent.T @ resolvent)
+    first = (
+        jnp.int32(saved),
+        jnp.int32(0),
+        2 * shift * resolvent + eye,
+        2 * shift * resolvent.T @ resolvent,
+    )
     return lax.while_loop(is_unclear, square, first)
 
 

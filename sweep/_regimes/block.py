@@ -105,6 +105,9 @@ def survey(equations: EquilibriumEquations, params: Params, found: EquilibriumSe
     least = _LEAST_SINGLE * structure.logged
     least[structure.dropped] = _LEAST_DROPPED
     stiffest = _STIFFEST_SINGLE if equations.size <= FEW_STATES else _STIFFEST_EXPLICIT
+    is_easy = (around.stiffness <= stiffest) & jnp.all(found.smallest > least)
+    # An explicit method cannot tell that it passed close to a saddle.
+    is_easy &= (stable <= 1) | (equations.size <= FEW_STATES)
     return Survey(
         around=around,
         setting=Setting(params, _FLOOR_SHARE * take(found.smallest, structure.kept), around.rate_scale),
@@ -112,6 +115,6 @@ def survey(equations: EquilibriumEquations, params: Params, found: EquilibriumSe
         expects_one_attractor=(stable == 1) & jnp.all(expected | ~found.present),
         several_stable=stable > 1,
         has_saddle=jnp.any(around.signed_index < 0),
-        is_easy=(around.stiffness <= stiffest) & jnp.all(found.smallest > least),
+        is_easy=is_easy,
         probe_columns=jnp.max(probing * jnp.arange(1, len(probing) + 1, dtype=jnp.int32)),
     )

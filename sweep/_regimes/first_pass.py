@@ -32,6 +32,8 @@ class FirstPassThresholds:
     rosenbrock_steps: int = 288
     explicit_slack: float = 100
     explicit_steps: int = 768
+    # Tsit5's steps between two looks at a capture region, each of which costs as much as a few steps.
+    explicit_round: int = 10
     # The budget at any other tolerance, and with any other method.
     steps: int = 4096
     # Above this tolerance, recheck a trajectory after so many steps, or if a perturbation grew by the last
@@ -69,6 +71,11 @@ class Stage(NamedTuple):
     precision: str
     tolerance: Tolerance
     choice: Choice
+
+    @property
+    def has_one_target(self) -> bool:
+        """Tsit5 takes the easy points of a large model, and each has one stable equilibrium."""
+        return bool(self.method != ROSENBROCK and self.choice.easy and not self.choice.hard)
 
 
 def stages_for(solver: Solver, states: int) -> list[Stage]:
@@ -130,9 +137,11 @@ class _State(NamedTuple):
     is_sensitive: Flag
 
 
-def first_pass(coordinates: Coordinates, sizes: Sizes, method: Method, precision: str) -> Work:
+def first_pass(coordinates: Coordinates, sizes: Sizes, stage: Stage) -> Work:
     """Its arguments are the block, a `Tolerance`, a `Choice`, and the ends so far."""
-    follower = _Follower(coordinates, method, precision, sizes.steps)
+    precision, steps = stage.precision, sizes.steps
+    steps = max(steps, THRESHOLDS.explicit_round) if stage.has_one_target else steps
+    follower = _Follower(coordinates, stage.method, precision, steps, 1 if stage.has_one_target else None)
     # Double precision is mostly for the few that are left, and the last of them holds up every lane.
     lanes = sizes.lanes if precision == "float32" else min(4 * sizes.few_lanes, sizes.lanes)
     return Work(Rounds(follower.begin, follower.advance), _is_chosen, lanes=lanes)
@@ -151,13 +160,15 @@ class _Follower(NamedTuple):
     method: Method
     precision: str
     steps_per_round: int
+    most_targets: int | None
 
     def begin(self, job: Count, block: Block, tolerance: Tolerance, *_: object) -> tuple[_Task, _State]:
         at = block.place_of(job)
         survey = block.surveys[at[0]]
+        targets = jax.tree.map(lambda x: x[: self.most_targets], survey.around.targets)
         setting, targets, point = jax.tree.map(
             lambda x: x.astype(self.precision) if x.dtype == float else x,
-            (survey.setting, survey.around.targets, block.start_of(*at).point),
+            (survey.setting, targets, block.start_of(*at).point),
         )
         is_rough = (
             survey.expects_one_attractor

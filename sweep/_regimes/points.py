@@ -135,10 +135,9 @@ class Points:
         return self.model.kernel("unfollowed", lambda: work)(self._trajectories(block))
 
     def first_pass(self, block: Block, ends: Table[End], stage: Stage) -> Table[End]:
-        work = partial(
-            first_pass, self.equations.coordinates, self.model.sizes, stage.method, stage.precision
-        )
-        kernel = self._kernel(f"first/{stage.method!r}/{stage.precision}/{self.model.sizes.steps}", work)
+        work = partial(first_pass, self.equations.coordinates, self.model.sizes, stage)
+        name = f"{stage.method!r}/{stage.precision}/{stage.has_one_target}/{self.model.sizes.steps}"
+        kernel = self._kernel(f"first/{name}", work)
         return kernel(
             ends.extent, block, stage.tolerance, stage.choice, ends.part("worth_repeating"), into=ends
         )

@@ -59,7 +59,7 @@ def take_census(
         seeds[lost], sides[lost] = shape
         solutions = _solved(step, orbits, solutions, seeds, sides)
     others = take(solutions, np.s_[:, 1:])
-    probes = np.concatenate([_probes(step, orbits, others), _troughs(step, orbits, others)], axis=1)
+    probes = np.concatenate([_probes(step, orbits, others), _troughs(step, orbits, others, distinct)], axis=1)
     ends = stacked([ends, _followed(step, orbits, probes)], 1)
     generic = np.asarray((abs(np.concatenate([points, probes], axis=1)) < -ABSENT / 2).all(axis=2))
     # Chaos beside another attractor is often a long transient on the way to it.
@@ -130,10 +130,12 @@ def _probes(step: ReturnMap, orbits: Orbits, solutions: Limits) -> Points:
     return np.concatenate(probes, axis=1)
 
 
-def _troughs(step: ReturnMap, orbits: Orbits, solutions: Limits) -> Points:
+def _troughs(step: ReturnMap, orbits: Orbits, solutions: Limits, known: Limits) -> Points:
     """A weakly damped endemic solution, with fewer and fewer infected: its subharmonics lie around it."""
     rings = is_endemic(step, solutions) & ~solutions.side.any(axis=2)
-    rings &= solutions.exponent * orbits.span[:, None] > -_WEAK_DAMPING
+    damping = -solutions.exponent * orbits.span[:, None]
+    # Where another attractor is known already, one more would not change the regime.
+    rings &= (damping > 0) & (damping < _WEAK_DAMPING) & np.isin(known.returns, (0, 1)).all(axis=1)[:, None]
     centres = np.where(rings[..., None], solutions.point, np.nan)[:, rings.any(axis=0)]
     return np.concatenate([centres - depth * (step.infected & step.logged) for depth in _DEPTHS], axis=1)
 
