@@ -51,7 +51,7 @@ def equilibrium_set(
     fed = jnp.zeros(slots, bool)
     if equations.structure.imported.any():
         fed = across(lambda state: jnp.any(equations.imports(state, params) > 0), roots.state)
-    present, imports = (numbers < roots.found) & ~fed, jnp.any(fed & (numbers == roots.reference))
+    present, imports = ~fed & (numbers < roots.found), jnp.any(fed & (numbers == roots.reference))
     endemic = present & jnp.any(equations.structure.infected & (roots.state > 0), axis=1)
     key = jnp.where(endemic, jnp.nan_to_num(prevalence), jnp.where(present, 1e300, jnp.inf))
     # With no DFE, the last slot, which is empty, stands in for it.

@@ -48,7 +48,7 @@ def classify(step: ReturnMap, values: Values, starts: States, final_state: bool)
     point, column = np.nonzero(np.hstack([signs > 0, census.generic]) & (firsts >= 0))
     attracts[point, firsts[point, column]] = True
     endemic = is_endemic(step, every)
-    infected = (starts[:, step.structure.infected] > 0).any(axis=1)
+    infected = np.asarray((starts[:, step.structure.infected] > 0).any(axis=1))
     # Starts on one attractor report the same numbers, but each keeps its own phase.
     own, first = take(ends, np.s_[:, : len(starts)]), firsts[:, slots : slots + len(starts)]
     reached = take(every, (each, np.where(first >= 0, first, slots + np.arange(len(starts)))))

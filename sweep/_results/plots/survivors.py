@@ -16,7 +16,7 @@ def as_survivors(dataset: xr.Dataset) -> xr.DataArray:
     flags = np.nan_to_num(array.values, nan=-1).reshape(-1, array.sizes["state"])
     # Reversed, so that the first state's strain comes first.
     sets, codes = np.unique(flags[:, ::-1], axis=0, return_inverse=True)
-    names, labels = [], []
+    names, labels = list[str](), list[str]()
     for present in sets[:, ::-1]:
         states = ", ".join(array["state"].values[present > 0])
         names.append("undecided" if (present < 0).any() else f"set{len(names)}" if states else "dfe")
