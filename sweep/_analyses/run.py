@@ -153,7 +153,9 @@ class RegimeJob(StudyJob):
         classification = engine.classify(values, self.study.shares, "final_state" in wanted, bool(periods))
         arrays = _findings(classification) | {name: getattr(classification, name) for name in periods}
         arrays[_NO_BIRTHS] = engine.has_line_of_dfes(values)
-        arrays[_IMPORTS] = engine.imported(values).any(axis=0)
+        arrays[_IMPORTS] = engine.imported(values).any(axis=0) & np.isnan(
+            classification.equilibria.prevalence[:, 0]
+        )
         # Either name may also be a parameter's or an output's.
         added = [name for name in ("persisting", "reason") if wanted.get(name) == UNRESERVED[name]]
         arrays |= {name: getattr(classification, name) for name in added}

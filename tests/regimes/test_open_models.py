@@ -147,3 +147,19 @@ def test_a_strain_that_feeds_a_fitter_one_has_a_named_threshold():
     for line in (line for line in ax.lines if line.get_label() == "stable"):
         np.testing.assert_allclose(line.get_ydata(), np.minimum(1, 0.5 / line.get_xdata()), rtol=1e-6)
     assert ax.get_ylabel() == "S"
+
+
+def test_a_free_living_pathogen_with_a_threshold_dose():
+    def rhs(t, y, p):
+        dose = jnp.maximum(y.B - 2, 0)
+        new = 0.5 * y.S * dose / (dose + 5)
+        return 0.01 * (1 - y.S) - new, new - 0.21 * y.I, 0.3 * y.B * (1 - y.B / p.K) + p.shedding * y.I
+
+    box = sweep.Box(S=(0, 1), I=(0, 0.1), B=(0, 10))
+    model = sweep.Model(rhs, ("S", "I", "B"), ("I",), {"K": 1, "shedding": 100}, domain=box)
+    result = sweep.run(sweep.Experiment(model, {"K": [0.5, 1.5, 3], "shedding": [1, 1000]}))
+    B = np.geomspace(2 + 1e-9, 1e3, 10_000)[:, None, None]
+    force = 0.5 * (B - 2) / (B + 3)
+    growth = 0.3 * B * (1 - B / result.K.values[:, None]) + result.shedding.values / (21 + 0.21 / force)
+    np.testing.assert_array_equal(result.n_endemic, np.diff(growth > 0, axis=0).sum(axis=0))
+    assert regimes(result) == [["dfe", "bistable"], ["dfe", "bistable"], ["endemic", "endemic"]]

@@ -15,9 +15,9 @@ def leaky(t, y, p):
     return sir(t, y, p) | {"r": 0.999 * y.i - p.mu * y.r}
 
 
-def imported(t, y, p):
+def relapsing(t, y, p):
     rates = sir(t, y, p)
-    return rates | {"s": rates["s"] - 1e-9 * y.s, "i": rates["i"] + 1e-9 * y.s}
+    return rates | {"r": rates["r"] - 1e-9 * y.r, "i": rates["i"] + 1e-9 * y.r}
 
 
 def seasonal(t, y, p):
@@ -32,7 +32,7 @@ def closed(t, y, p):
     ("rhs", "settings", "message"),
     [
         (leaky, {}, "s, i, r do not sum to zero"),
-        (imported, {}, "'i' changes when no one is infected"),
+        (relapsing, {}, "'i' is fed by a state that only infection fills"),
         (seasonal, {}, "depends on t.*sweep.simulate"),
         (
             closed,
@@ -41,7 +41,7 @@ def closed(t, y, p):
         ),
         (sir, {"dfe": lambda p: {"s": 0.5, "r": 0.5}}, "`dfe` is no equilibrium"),
     ],
-    ids=["leaky", "imported", "seasonal", "box", "dfe"],
+    ids=["leaky", "relapsing", "seasonal", "box", "dfe"],
 )
 def test_refusal_names_the_line_and_the_cause(rhs, settings, message):
     model = sweep.Model(rhs, ("s", "i", "r"), ("i",), {"beta": 2.0, "mu": 0.1}, **settings)

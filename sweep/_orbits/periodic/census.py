@@ -135,7 +135,9 @@ def _troughs(step: ReturnMap, orbits: Orbits, solutions: Limits, known: Limits) 
     rings = is_endemic(step, solutions) & ~solutions.side.any(axis=2)
     damping = -solutions.exponent * orbits.span[:, None]
     # Where another attractor is known already, one more would not change the regime.
-    rings &= (damping > 0) & (damping < _WEAK_DAMPING) & np.isin(known.returns, (0, 1)).all(axis=1, keepdims=True)
+    rings &= (
+        (damping > 0) & (damping < _WEAK_DAMPING) & np.isin(known.returns, (0, 1)).all(axis=1, keepdims=True)
+    )
     centres = np.where(rings[..., None], solutions.point, np.nan)[:, rings.any(axis=0)]
     return np.concatenate([centres - depth * (step.infected & step.logged) for depth in _DEPTHS], axis=1)
 
