@@ -7,17 +7,23 @@ import json
 import os
 import sys
 import time
+from dataclasses import replace
 from unittest.mock import patch
 
 import jax
 from jax.stages import Compiled
 
 import sweep
-from sweep._backend.sizes import gpu_sizes
+from sweep._backend.sizes import Sizes, gpu_sizes
 from sweep._batch import workers
 from sweep._system import compiled
 
 A100_BYTES, A100_PAIRS = 80 * 2**30, 2**22
+
+
+def sizes(_: jax.Device, states: int, halvings: int) -> Sizes:
+    """The host never sees the lanes, and a CPU would take minutes over so many."""
+    return replace(gpu_sizes(A100_BYTES, states, halvings), tile=1024, lanes=1024, few_lanes=32)
 
 
 def main(experiment: str) -> None:
@@ -31,7 +37,7 @@ def main(experiment: str) -> None:
 
     os.environ["SWEEP_BACKEND"] = "gpu"
     with (
-        patch.object(compiled, "sizes_for", lambda _, states, halvings: gpu_sizes(A100_BYTES, states)),
+        patch.object(compiled, "sizes_for", sizes),
         patch.object(workers, "pairs_at_once", lambda _: A100_PAIRS),
         patch.object(workers, "_SECONDS_AT_ONCE", 1e9),
     ):

@@ -36,7 +36,7 @@ _MARKERS = {
     "generalised_hopf": "D",
     "fold_hopf": "v",
 }
-_INVADERS = ("black", "#332288", "#661100", "#117733", "#555555")
+_INVADERS = ("black", "#0072B2", "#661100", "#117733", "#555555")
 _DASHED = ("backward", "subcritical")
 # Keeps a dark line visible on a dark heatmap.
 _HALO = 1.2
