@@ -15,6 +15,7 @@ from jax.stages import Compiled
 
 import sweep
 from sweep._backend.sizes import Sizes, gpu_sizes
+from sweep._backend.xla import lanes
 from sweep._batch import workers
 from sweep._system import compiled
 
@@ -38,6 +39,8 @@ def main(experiment: str) -> None:
     os.environ["SWEEP_BACKEND"] = "gpu"
     with (
         patch.object(compiled, "sizes_for", sizes),
+        # Written out as scalars, they would ask the same of the host, and take a CPU minutes to compile.
+        patch.object(lanes, "_MOST_OPERATIONS", 0),
         patch.object(workers, "pairs_at_once", lambda _: A100_PAIRS),
         patch.object(workers, "_SECONDS_AT_ONCE", 1e9),
     ):
