@@ -65,7 +65,7 @@ def _after_row_numbers(cells: Cells) -> str | None:
 def _split(text: str, delimiter: str) -> Iterator[Row]:
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     for cells in reader:
-        yield reader.line_num, [cell.strip() for cell in cells]
+        yield reader.line_num, list(map(str.strip, cells))
 
 
 def _sheets(data: bytes, path: Path) -> list[list[Row]]:
@@ -131,7 +131,7 @@ def _fit(text: str, delimiter: str, is_name: Callable[[str], bool]) -> tuple[int
 
 
 def _from_header(rows: list[Row], is_name: Callable[[str], bool]) -> Cells:
-    filled = [(number, cells) for number, cells in rows if any(cell != "" for cell in cells)]
+    filled = [row for row in rows if row[1].count("") < len(row[1])]
     if not filled:
         return Cells([], [])
     at = _header_at(filled, is_name)

@@ -2,6 +2,10 @@
 
 import math
 import re
+from collections.abc import Sequence
+from typing import cast
+
+import numpy as np
 
 _PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 # Typeset minus signs, East Asian full-width forms, and narrow spaces. NFKC would also turn 10² into 102.
@@ -25,6 +29,27 @@ def read_with(mark: str, cell: object) -> float | None:
     if grouped := _GROUPED.fullmatch(whole):
         text = f"{whole.replace(grouped[1] or grouped[2], '')}{mark}{fraction}"
     return None if {".": ",", ",": "."}[mark] in text else plain_number(text)
+
+
+def read_column(mark: str, cells: Sequence[object]) -> np.ndarray | None:
+    """Every cell's number, if `mark` is the decimal mark. None if any has none."""
+    kinds = set(map(type, cells))
+    plain: Sequence[object] | None = cells if kinds <= {int, float} else None
+    # NumPy reads a column with no thousands marks at once, and as `read_with` would.
+    if kinds == {str} and re.fullmatch(f"[-+0-9eE{mark}]*", "".join(texts := cast(Sequence[str], cells))):
+        plain = texts if mark == "." else [text.replace(mark, ".") for text in texts]
+    if plain is not None:
+        try:
+            values = np.array(plain, float)
+        except (ValueError, OverflowError):
+            return None
+        return values if np.isfinite(values).all() else None
+    numbers = []
+    for cell in cells:
+        if (number := read_with(mark, cell)) is None:
+            return None
+        numbers.append(number)
+    return np.array(numbers)
 
 
 def marks_that_read(cell: object) -> list[str]:

@@ -3,20 +3,24 @@
 import re
 import unicodedata
 import warnings
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 
 from .._errors import InputError, as_declared, suggestion
 from .cells import Cells, Row, read_cells
-from .numerals import marks_that_read, plain_number, read_with
+from .numerals import marks_that_read, plain_number, read_column, read_with
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _COULD_BE_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _UNNAMED = re.compile(r"|Unnamed: \d+|\.\.\.\d+")
 _INDEX_NAMES = ("index", "x", "id", "row", "rowid", "rowname", "level_0", "point", "no", "#")
 _SUMMARY = re.compile(r"(grand )?(totals?|sum):?", re.IGNORECASE)
+# A letter that no number holds.
+_WORD = re.compile(r"[a-df-zA-DF-Z]")
 _MISSING = ("", "na", "n/a", "nan", "#n/a", "null")
 
 
@@ -67,7 +71,8 @@ def _columns(cells: Cells, parameters: Sequence[str], source: str) -> dict[str, 
     header = _full_header(cells, source)
     raw = [[row[at] if at < len(row) else "" for _, row in cells.rows] for at in range(len(header))]
     names = [_match(heading, parameters) for heading in header]
-    mark = _decimal_mark([cell for name, column in zip(names, raw, strict=True) if name for cell in column])
+    numeric = [column for name, column in zip(names, raw, strict=True) if name]
+    mark = cache(lambda: _decimal_mark(cell for column in numeric for cell in column))
     columns: dict[str, np.ndarray] = {}
     for at, (heading, name, column) in enumerate(zip(header, names, raw, strict=True)):
         if name is not None:
@@ -99,19 +104,12 @@ def _refuse_summary_row(columns: dict[str, np.ndarray], last: Row, source: str) 
 
 def _full_header(cells: Cells, source: str) -> list[str]:
     def width(row: list[object]) -> int:
+        if row[-1:] != [""]:
+            return len(row)
         return max((at for at, cell in enumerate(row, start=1) if cell != ""), default=0)
 
     header, widths = cells.header, [width(row) for _, row in cells.rows]
-    # R's write.table gives its row names no heading. With commas it could as well be a decimal comma.
-    first = [str(row[0]) for _, row in cells.rows]
-    counts_rows = first == [str(number + 1) for number in range(len(first))]
-    split_numbers = cells.delimiter == "," and not counts_rows and any(map(_NUMBER.fullmatch, first))
-    if (
-        set(widths) == {len(header) + 1}
-        and cells.delimiter
-        and not split_numbers
-        and len(set(first)) == len(first)
-    ):
+    if set(widths) == {len(header) + 1} and cells.delimiter and _has_row_names(cells):
         return ["", *header]
     for (number, _), found in zip(cells.rows, widths, strict=True):
         if found > len(header) and cells.delimiter:
@@ -122,8 +120,16 @@ def _full_header(cells: Cells, source: str) -> list[str]:
     return header + [""] * (max(widths) - len(header))
 
 
+def _has_row_names(cells: Cells) -> bool:
+    """R's write.table gives them no heading. With commas, a decimal comma could make the extra cell."""
+    first = [str(row[0]) for _, row in cells.rows]
+    counts_rows = first == [str(number + 1) for number in range(len(first))]
+    split_numbers = cells.delimiter == "," and not counts_rows and any(map(_NUMBER.fullmatch, first))
+    return not split_numbers and len(set(first)) == len(first)
+
+
 def _is_index(heading: str, column: list[object], first: bool) -> bool:
-    if not all(re.fullmatch(r"\d+", str(cell)) for cell in column):
+    if not all(str(cell).isdecimal() for cell in column):
         return False
     rows = [int(str(cell)) for cell in column]
     if _UNNAMED.fullmatch(heading):
@@ -131,7 +137,7 @@ def _is_index(heading: str, column: list[object], first: bool) -> bool:
     return heading.lower() in _INDEX_NAMES and len(set(rows)) == len(rows)
 
 
-def _decimal_mark(cells: list[object]) -> str | None:
+def _decimal_mark(cells: Iterable[object]) -> str | None:
     """The mark that some cell proves to be decimal, since 1,234 alone could be a thousand."""
     for cell in cells:
         if (
@@ -143,16 +149,15 @@ def _decimal_mark(cells: list[object]) -> str | None:
     return None
 
 
-def _only_reading(column: list[object]) -> list[float | None] | None:
+def _only_reading(column: list[object]) -> np.ndarray | None:
     """The column's numbers, if the decimal marks that can read all of it agree on them."""
-    readings = [[read_with(mark, cell) for cell in column] for mark in ".,"]
-    whole = [reading for reading in readings if None not in reading]
-    return whole[0] if whole and whole[0] == whole[-1] else None
+    whole = [reading for mark in ".," if (reading := read_column(mark, column)) is not None]
+    return whole[0] if whole and np.array_equal(whole[0], whole[-1]) else None
 
 
-def _numbers(column: list[object], mark: str | None, cells: Cells, place: str) -> np.ndarray:
+def _numbers(column: list[object], mark: Callable[[], str | None], cells: Cells, place: str) -> np.ndarray:
     if (reading := _only_reading(column)) is not None:
-        return np.array(reading, float)
+        return reading
     values = np.empty(len(column))
     for at, cell in enumerate(column):
         number, problem = plain_number(cell), None
@@ -161,7 +166,7 @@ def _numbers(column: list[object], mark: str | None, cells: Cells, place: str) -
         if number is None:
             problem = "the cell is empty" if cell == "" else f"{cell!r} is not a finite number"
         elif isinstance(cell, str) and _COULD_BE_GROUPED.fullmatch(cell):
-            usual = mark or ("," if cells.delimiter == ";" else ".")
+            usual = mark() or ("," if cells.delimiter == ";" else ".")
             if usual not in cell:
                 problem = f"{cell!r} could be a decimal or a number of thousands"
         if problem:
@@ -172,12 +177,14 @@ def _numbers(column: list[object], mark: str | None, cells: Cells, place: str) -
 
 
 def _texts(heading: str, at: int, column: list[object], parameters: Sequence[str], source: str) -> np.ndarray:
-    filled = [cell for cell in column if str(cell).lower() not in _MISSING]
+    texts = [str(cell) for cell in column]
+    filled = {text: count for text, count in Counter(texts).items() if text.lower() not in _MISSING}
+    numbers = sum(count for text, count in filled.items() if not _WORD.search(text) and marks_that_read(text))
     # Mostly numbers: a misspelt parameter with a stray cell must not pass as a label.
-    if 2 * sum(bool(marks_that_read(cell)) for cell in filled) > len(filled):
+    if 2 * numbers > sum(filled.values()):
         named = f"column {heading!r}" if heading else f"column {at + 1}, which has no heading,"
         raise InputError(
             f"{source}: {named} holds numbers but is not a parameter. Rename or remove it. "
             f"{suggestion(heading, parameters)}"
         )
-    return np.array([str(cell) for cell in column], dtype=object)
+    return np.array(texts, dtype=object)

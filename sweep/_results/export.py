@@ -4,6 +4,7 @@ import itertools
 import json
 import os
 import re
+import threading
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -18,6 +19,8 @@ from .._errors import InputError, as_names
 
 # A larger variable goes to netCDF in pieces.
 _MOST_CELLS = 2**18
+# xarray imports Dask at its first export. Threads that race to do so leave it half imported for good.
+_netcdf_lock = threading.Lock()
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _SIGNED_NUMBER = re.compile(r"[-+](\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
@@ -58,7 +61,7 @@ def write_netcdf(dataset: xr.Dataset, path: str | os.PathLike[str]) -> None:
     ]
     small = plain.drop_vars(large)
     packed = [name for name, array in small.data_vars.items() if array.ndim and array.size]
-    with replacing(path) as draft:
+    with _netcdf_lock, replacing(path) as draft:
         small.to_netcdf(draft, engine="h5netcdf", encoding={name: {"zlib": True} for name in packed})
         for name in large:
             _append(draft, plain, name, dataset[name].encoding.get("preferred_chunks", {}))

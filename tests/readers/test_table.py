@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sweep import InputError
+from sweep._readers import numerals
 from sweep._readers.table import read_table, table_from_columns
 
 PARAMETERS = ("beta", "gamma", "N", "k", "K")
@@ -170,3 +171,20 @@ def test_a_damaged_table_is_read_or_refused_but_never_crashes(read, at, cut, jun
     else:
         assert len({len(column) for column in columns.values()}) == 1
         assert all(np.isfinite(columns[name]).all() for name in PARAMETERS if name in columns)
+
+
+@given(
+    st.sampled_from(".,"),
+    st.lists(st.text("-+0123456789eE.,", max_size=6) | st.floats(), min_size=1, max_size=3),
+)
+def test_a_column_at_once_reads_as_its_cells_do(mark, cells):
+    each, found = [numerals.read_with(mark, cell) for cell in cells], numerals.read_column(mark, cells)
+    assert found is None if None in each else found.tolist() == each
+
+
+def test_a_plain_table_is_not_read_cell_by_cell(tmp_path, monkeypatch):
+    values, calls, read_with = np.random.default_rng(0).random((20_000, 2)), [], numerals.read_with
+    np.savetxt(tmp_path / "t.csv", values, delimiter=",", header="beta,gamma")
+    monkeypatch.setattr(numerals, "read_with", lambda *given: calls.append(1) or read_with(*given))
+    np.testing.assert_array_equal(read_table(tmp_path / "t.csv", PARAMETERS)["gamma"], values[:, 1])
+    assert len(calls) < len(values)

@@ -1,10 +1,14 @@
 import csv
+import io
 import tracemalloc
+from xml.etree import ElementTree
 
 import numpy as np
 import xarray as xr
+from matplotlib.figure import Figure
 
 from sweep._results import export
+from sweep._results.plots.text import literal, shown
 
 
 def test_text_that_a_spreadsheet_would_run_stays_text(tmp_path):
@@ -43,3 +47,11 @@ def test_netcdf_never_holds_a_whole_variable(tmp_path):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < ds.nbytes / 4 and xr.load_dataset(tmp_path / "a.nc").identical(ds)
+
+
+def test_a_control_character_in_a_label_leaves_an_svg_readable():
+    figure = Figure()
+    figure.text(0, 0, literal("schools\vclosed"))
+    figure.text(0, 0.5, shown("$a\x01b$"))
+    figure.savefig(svg := io.BytesIO(), format="svg")
+    assert ElementTree.fromstring(svg.getvalue()).tag.endswith("svg") and b"schools closed" in svg.getvalue()

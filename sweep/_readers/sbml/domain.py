@@ -1,12 +1,12 @@
 """A domain for a network: its conserved totals, and the size of every other state."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from ..quiet import quietly
 from .network import Formulas
 
 _MOST_STEPS, _MANY_STATES = 2000, 64
@@ -41,7 +41,7 @@ def typical_sizes(
         return (slope(t, state[:, None] + np.diag(nudges)) - slope(t, state)[:, None]) / nudges
 
     peaks, largest = abs(start), abs(start).max() or 1.0
-    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+    with np.errstate(all="ignore"), quietly():
         nudges = 1e-6 * np.where(peaks > 0, peaks, largest)
         turnover = abs(np.diag(slope(0, start[:, None] + np.diag(nudges))) - slope(0, start)) / nudges
         slowest = turnover[turnover > 1e-7 * np.nanmax(turnover, initial=0)].min(initial=np.inf)

@@ -12,7 +12,7 @@ from .document import libsbml, read_document
 from .events import jump_times, step_functions, with_steps
 from .expressions import Expression
 from .network import Formulas, Network, Reaction
-from .symbols import Symbols
+from .symbols import Symbols, stated_stoichiometry
 
 
 def read_network(path: Path) -> Network:
@@ -99,7 +99,7 @@ def _is_blank(symbols: Symbols, element: libsbml.SBase) -> bool:
 
 def _scheme(reaction: libsbml.Reaction) -> str:
     def term(part: libsbml.SpeciesReference) -> str:
-        count = part.getStoichiometry()
+        count = stated_stoichiometry(part)
         return f"{count:g} {part.getSpecies()}" if np.isfinite(count) and count != 1 else part.getSpecies()
 
     sides = (reaction.getListOfReactants(), reaction.getListOfProducts())

@@ -122,7 +122,7 @@ class Symbols:
             net: dict[str, float] = defaultdict(float)
             for sign, part in _participants(reaction):
                 plain = self.is_plain(part.getId()) and not part.isSetStoichiometryMath()
-                net[part.getSpecies()] += sign * part.getStoichiometry() if plain else math.nan
+                net[part.getSpecies()] += sign * stated_stoichiometry(part) if plain else math.nan
             for species, change in net.items():
                 if (element := self.species.get(species)) is None:
                     raise InputError(f"reaction {name!r} has {species!r}, which is no species. Define it.")
@@ -205,7 +205,7 @@ class Symbols:
             return element.getSize() if element.isSetSize() else 1.0, None
         if isinstance(element, libsbml.SpeciesReference):
             if element.getLevel() < 3 or element.isSetStoichiometry():
-                return element.getStoichiometry(), None
+                return stated_stoichiometry(element), None
             raise InputError(
                 f"line {element.getLine()} gives {element.getSpecies()!r} no stoichiometry. Add it."
             )
@@ -282,6 +282,15 @@ class Symbols:
             growth = graph.apply("divide", self._rate_of(args[1]), args[1])
             return graph.apply("negative", graph.apply("multiply", quantity, growth))
         raise unsupported("a formula takes the rateOf something that an assignment rule sets")
+
+
+def stated_stoichiometry(part: libsbml.SpeciesReference) -> float:
+    """libsbml turns Level 2's rational number into a stoichiometry and a denominator."""
+    if not part.getDenominator():
+        raise InputError(
+            f"line {part.getLine()} gives {part.getSpecies()!r} a stoichiometry over 0. Mend it."
+        )
+    return part.getStoichiometry() / part.getDenominator()
 
 
 def _participants(reaction: libsbml.Reaction) -> list[tuple[int, libsbml.SpeciesReference]]:

@@ -25,14 +25,17 @@ _OUR_WORDS = {
     "cycle_range": "prevalence on the cycles",
     "lyapunov": "largest Lyapunov exponent",
 }
+# No font has them, and an SVG that holds one will not open.
+_NOT_IN_XML = re.compile("[\x00-\x08\x0b-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
 def literal(text: object) -> str:
-    return str(text).replace("$", r"\$")
+    return _NOT_IN_XML.sub(" ", str(text)).replace("$", r"\$")
 
 
 @cache
 def shown(label: str) -> str:
+    label = _NOT_IN_XML.sub(" ", label)
     if len(label) > 2 and label[0] == label[-1] == "$" and label.count("$") == 2:
         try:
             MathTextParser("path").parse(label)

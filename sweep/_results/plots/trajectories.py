@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..._analyses.rebuilt import ModelLike
+from ..._backend.tracing import own_settings
 from ..._errors import InputError, as_number
 from ..._model.labels import Outcome
 from .canvas import Canvas
@@ -144,7 +145,7 @@ def _horizon(portrait: Portrait) -> float:
 def _horizon_from_speed(portrait: Portrait) -> float:
     """Where no equilibrium has a Jacobian: a multiple of the time the slowest state takes to move."""
     equations, starts = portrait.equations, portrait.rebuilt.shares(portrait.scale) * portrait.scale[:, None]
-    with jax.enable_x64(True):
+    with own_settings():
         values = tuple(jax.numpy.asarray(portrait.values[:, 0]))
         rates = jax.vmap(lambda state: equations.rates(0.0, equations.split(state), values))(starts.T)
     speeds = (
@@ -159,7 +160,7 @@ def _horizon_from_speed(portrait: Portrait) -> float:
 
 def _prevalence(portrait: Portrait, paths: np.ndarray) -> np.ndarray:
     equations = portrait.equations
-    with jax.enable_x64(True):
+    with own_settings():
         values = tuple(jax.numpy.asarray(portrait.values[:, 0]))
         return np.asarray(
             jax.vmap(jax.vmap(lambda state: equations.prevalence(equations.split(state), values)))(paths)

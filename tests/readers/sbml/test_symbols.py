@@ -1,5 +1,7 @@
 """What SBML's elements mean, against libRoadRunner and closed forms."""
 
+import re
+
 import numpy as np
 import pytest
 from sbml_files import File, configure, sir
@@ -124,3 +126,15 @@ def test_a_fast_reaction_is_refused(tmp_path):
     file.reaction("a ->: a").setFast(True)
     with pytest.raises(sweep.InputError, match="'r1' is a fast reaction"):
         file.load(tmp_path)
+
+
+def test_a_rational_stoichiometry_in_level_2(tmp_path):
+    file = File({"a": 1, "b": 0}, {"k": 1}, ["a -> b: k * a"], level=(2, 4))
+    half = '<math xmlns="http://www.w3.org/1998/Math/MathML"><cn type="rational">1<sep/>2</cn></math>'
+    product = (
+        f'<speciesReference species="b"><stoichiometryMath>{half}</stoichiometryMath></speciesReference>'
+    )
+    (path := tmp_path / "half.xml").write_text(
+        re.sub('<speciesReference species="b"[^>]*/>', product, file.text())
+    )
+    assert sweep.simulate(path, [40]).b.item() == pytest.approx(0.5)
