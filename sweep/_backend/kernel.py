@@ -1,30 +1,49 @@
 """Work for one lane, run over many jobs on a device."""
 
 import os
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache, partial
 from typing import Any
 
 import jax
 import numpy as np
 
+from .._errors import InputError
 from .activity import say
 from .llvm import machine
 from .llvm import program as llvm
 from .programs import Pending, obtain
+from .startup import devices_of
 from .tables import Extent, Signature, Table, flattened
 from .tracing import own_settings
-from .work import Work
+from .work import Program, Work
 from .xla import program as xla
+
+_imitates_gpu = ContextVar("imitates_gpu", default=True)
 
 
 def default_device() -> jax.Device:
-    return jax.local_devices()[0]
+    """Not JAX's own, which may have no double precision."""
+    if devices := devices_of("gpu") or devices_of("cpu"):
+        return devices[0]
+    raise InputError("JAX was started with no device that has double precision. Add cpu to JAX_PLATFORMS.")
 
 
 def has_gpu_form(device: jax.Device) -> bool:
     """A CPU is given a GPU's programs only to test them."""
-    return device.platform != "cpu" or os.environ.get("SWEEP_BACKEND") == "gpu"
+    return device.platform != "cpu" or (os.environ.get("SWEEP_BACKEND") == "gpu" and _imitates_gpu.get())
+
+
+@contextmanager
+def in_cpu_form() -> Iterator[None]:
+    """In this thread a CPU has its own programs, whatever SWEEP_BACKEND says."""
+    token = _imitates_gpu.set(False)
+    try:
+        yield
+    finally:
+        _imitates_gpu.reset(token)
 
 
 def is_out_of_memory(error: Exception) -> bool:
@@ -50,6 +69,7 @@ class Kernel:
         self.name, self.work, self._digest, self._device = name, work, digest, device or default_device()
         self._has_gpu_form = has_gpu_form(self._device)
         self._own: dict[Hashable, Pending | str] = {}
+        self._placed: dict[Hashable, Program] = {}
 
     def __call__(
         self, jobs: Extent, *arguments: Any, rows: Extent | None = None, into: Table[Any] | None = None
@@ -65,24 +85,41 @@ class Kernel:
         results, program = self._pending(signature, capacities)
         if not jobs.length:
             return into or Table(jax.tree.map(lambda x: np.zeros((0, *x.shape), x.dtype), results), rows)
-        found = program.result()(jobs, rows, arrays, jax.tree.leaves(into.arrays) if into else None)
+        if isinstance(ready := program.result(), xla.Executable):
+            ready = self._on_own_device(ready, signature, capacities)
+        found = ready(jobs, rows, arrays, jax.tree.leaves(into.arrays) if into else None)
         return Table(jax.tree.unflatten(jax.tree.structure(results), found), rows)
 
     def _pending(self, signature: Signature, capacities: xla.Capacities) -> Pending:
-        device, processor = self._device, machine.host()
+        processor = machine.host()
         if processor and not self._has_gpu_form:
             found = self._obtain(signature, processor, partial(llvm.draft, self.work, signature, processor))
             if isinstance(found, Pending):
                 return found
             _explain(found)
-        target = capacities, self.work.lanes, self._has_gpu_form, _described(device)
-        found = self._obtain(
-            signature,
-            target,
-            partial(xla.draft, self.work, signature, capacities, device, self._has_gpu_form),
-        )
+        return self._by_xla(signature, capacities)
+
+    def _by_xla(self, signature: Signature, capacities: xla.Capacities, *only_for: Hashable) -> Pending:
+        target = capacities, self.work.lanes, self._has_gpu_form, _described(self._device), *only_for
+        draft = partial(xla.draft, self.work, signature, capacities, self._device, self._has_gpu_form)
+        found = self._obtain(signature, target, draft)
         assert isinstance(found, Pending)
         return found
+
+    def _on_own_device(
+        self, shared: xla.Executable, signature: Signature, capacities: xla.Capacities
+    ) -> Program:
+        """Identical devices share a program. One that cannot load it compiles its own."""
+        if (key := (signature, capacities)) not in self._placed:
+            device = self._device
+            program = shared.on(device)
+            if program is None:
+                program = self._by_xla(signature, capacities, device.id).program.result().on(device)  # type: ignore[attr-defined]
+            if program is None:
+                draft = xla.draft(self.work, signature, capacities, device, self._has_gpu_form)
+                program = draft.compile().on(device)  # type: ignore[attr-defined]
+            self._placed[key] = program
+        return self._placed[key]
 
     def _obtain(self, signature: Signature, target: Hashable, trace: Any) -> Pending | str:
         if (key := (signature, target)) not in self._own:
@@ -94,9 +131,10 @@ class Kernel:
 def _described(device: jax.Device) -> Hashable:
     """Nodes that share a home folder may differ in their processors."""
     processor = machine.host() if device.platform == "cpu" else None
+    capability = getattr(device, "compute_capability", None)
     return (
-        device.id,
         device.device_kind,
+        capability,
         device.client.platform_version,
         os.environ.get("XLA_FLAGS"),
         processor,

@@ -93,7 +93,7 @@ def _started(trace: Callable[[], Draft], file: Path | None) -> Pending | str:
 def _save(file: Path | None, content: object) -> None:
     """A cache that cannot be written costs only time."""
     if file:
-        with suppress(ValueError, pickle.PicklingError, AttributeError, jax.errors.JaxRuntimeError):
+        with suppress(Exception):
             keep(file, pickle.dumps(content))
 
 

@@ -1,6 +1,7 @@
 """Arrays with a row per job, as they pass from one kernel to the next."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
@@ -10,7 +11,11 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 from jaxtyping import Array, Int
 
+from .tracing import own_settings
+
 Row = TypeVar("Row")
+# A table of more bytes is cut on its device, by powers of the second, before it is copied to the host.
+_QUICKLY_COPIED, _SHRINK = 2**18, 8
 
 
 class Extent(NamedTuple):
@@ -47,12 +52,26 @@ class Table(Generic[Row]):
 
     def fetch(self) -> Any:
         """As NumPy arrays, which may be read-only."""
-        return jax.tree.map(lambda x: np.asarray(x)[: self.extent.length], self.arrays)
+        leaves, layout = jax.tree.flatten(self.arrays)
+        length, rows = self.extent
+        if any(isinstance(x, jax.Array) for x in leaves):
+            # Each number of rows is a program to compile, so there are only a few.
+            size = sum(x.nbytes for x in leaves)
+            while size > _QUICKLY_COPIED and rows >= _SHRINK * max(length, 1):
+                size, rows = size // _SHRINK, rows // _SHRINK
+            with own_settings():
+                leaves = jax.device_get(_first_rows(leaves, rows) if rows < self.extent.capacity else leaves)
+        return jax.tree.unflatten(layout, [np.asarray(x)[:length] for x in leaves])
 
     def __getitem__(self, at: Int[Array, ""] | int | tuple[Int[Array, ""] | int, ...]) -> Row:
         indices = [jnp.asarray(part, jnp.int32) for part in (at if isinstance(at, tuple) else (at,))]
         leaves, layout = jax.tree.flatten(self.arrays)
         return jax.tree.unflatten(layout, [read_row_p.bind(leaf, *indices) for leaf in leaves])
+
+
+@partial(jax.jit, static_argnums=1)
+def _first_rows(arrays: list[Array], rows: int) -> list[Array]:
+    return [x[:rows] for x in arrays]
 
 
 class Signature(NamedTuple):

@@ -20,6 +20,7 @@ from numpy.typing import ArrayLike
 
 from .._backend.jaxprs import calls_python, constants_of, digest_of, steps_of
 from .._backend.startup import start_jax
+from .._backend.tracing import own_settings
 from .._errors import InputError, suggestion, with_declared_keys
 from .blame import blaming, locate, refuse
 from .domain import Box, Simplex, Value, WeightedSimplex
@@ -46,7 +47,7 @@ class Equations:
             for at in range(math.prod(shape))
         ]
         self.infected = np.isin(owners, model.infected)
-        with jax.enable_x64(True):
+        with own_settings():
             self._inspect()
 
     def y(self, parts: Sequence[Array]) -> Record:
@@ -129,7 +130,7 @@ class Equations:
         for part in self.model.domain:
             if isinstance(part, Simplex):
                 rows = [self.rows[name] for name in part.states]
-                with jax.enable_x64(True):
+                with own_settings():
                     total = jax.eval_shape(lambda values, part=part: self._total(part, values), self._values)
                 groups += list(np.transpose(rows)) if total.shape else [np.sort(np.concatenate(rows))]
         return groups

@@ -6,9 +6,8 @@ import sys
 from pathlib import Path
 from types import ModuleType
 
-import jax
-
-from .._backend.startup import start_jax
+from .._backend.startup import kept_to_the_cpu
+from .._backend.tracing import own_settings
 from .._errors import InputError
 from .._model.blame import blaming
 from .._model.model import Model
@@ -32,8 +31,8 @@ def _execute(path: Path) -> ModuleType:
     module = ModuleType(f"_sweep_model_{hashlib.sha256(bytes(path)).hexdigest()[:12]}")
     module.__file__ = str(path)
     sys.modules[module.__name__] = module
-    start_jax()
-    with importing_from(path.parent), blaming(path), jax.enable_x64(True):
+    # Which device is wanted may not be known yet.
+    with kept_to_the_cpu(), importing_from(path.parent), blaming(path), own_settings():
         # Not imported: cached bytecode would miss an edit made within the same second.
         exec(compile(path.read_bytes(), str(path), "exec"), vars(module))
     return module

@@ -1,20 +1,21 @@
 """A kernel as an XLA executable, and a call of it."""
 
+import threading
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 from itertools import zip_longest
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
-from jax.experimental import serialize_executable
 from jax.stages import Compiled, Lowered
 from jaxtyping import Array, PyTree
 
 from ..tables import Extent, Signature
 from ..tracing import own_settings, tracing
 from ..work import Draft, Rounds, Work
-from . import drivers
+from . import drivers, loading
 from .lanes import over_lanes
 
 # Of the jobs, of the results, and then of each array: 0 unless it is in a table.
@@ -66,11 +67,46 @@ def draft(
     # Callbacks and LAPACK calls point into this process.
     can_be_saved = "custom_call" not in lowered.as_text()
     return Draft(
-        row, lambda: Program(lowered.compile(), device, row, capacities, tuple(work.blank)), can_be_saved
+        row,
+        lambda: cast(
+            Any, Executable(lowered.compile(), device, can_be_saved, row, capacities, tuple(work.blank))
+        ),
+        can_be_saved,
     )
 
 
+class Executable:
+    """Compiled once, and loaded onto each device of that kind."""
+
+    def __init__(
+        self, code: Compiled | loading.Saved, device: jax.Device | None, can_be_saved: bool, *layout: Any
+    ) -> None:
+        self._layout, self._can_be_saved = layout, can_be_saved
+        self._saved = code if isinstance(code, loading.Saved) else None
+        self._loaded = {} if isinstance(code, loading.Saved) else {device: code}
+        self._lock = threading.Lock()
+
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        return Executable, (self._serialised(), None, True, *self._layout)
+
+    def on(self, device: jax.Device) -> "Program | None":
+        """None if it will not load there."""
+        with self._lock:
+            if device not in self._loaded and self._can_be_saved:
+                with suppress(Exception):
+                    self._loaded[device] = loading.loaded(self._serialised(), device)
+            return Program(self._loaded[device], device, *self._layout) if device in self._loaded else None
+
+    def _serialised(self) -> loading.Saved:
+        if self._saved:
+            return self._saved
+        device, compiled = next(iter(self._loaded.items()))
+        return loading.saved(compiled, device)
+
+
 class Program:
+    """On one device. It holds memory there, so it lasts only as long as its kernel."""
+
     def __init__(
         self,
         compiled: Compiled,
@@ -79,18 +115,9 @@ class Program:
         capacities: Capacities,
         blank: Sequence[float | None],
     ) -> None:
-        self._compiled, self._device, self._row, self._capacities, self._blank = (
-            compiled,
-            device,
-            row,
-            capacities,
-            blank,
-        )
+        self._compiled, self._device = compiled, device
+        self._row, self._capacities, self._blank = row, capacities, blank
         self._blanks: list[Array] | None = None
-
-    def __reduce__(self) -> tuple[Callable[..., "Program"], tuple[Any, ...]]:
-        saved, device = serialize_executable.serialize(self._compiled), self._device
-        return _loaded, (saved, device.platform, device.id, self._row, self._capacities, self._blank)
 
     def __call__(
         self, jobs: Extent, rows: Extent, arrays: Sequence[Any], into: Sequence[Any] | None
@@ -118,12 +145,3 @@ def padded(array: Any, capacity: int) -> Any:
     whole = np.zeros((capacity, *array.shape[1:]), array.dtype)
     whole[: len(array)] = array
     return whole
-
-
-def _loaded(saved: tuple[bytes, Any, Any], platform: str, number: int, *rest: Any) -> Program:
-    (device,) = (x for x in jax.local_devices(backend=platform) if x.id == number)
-    with own_settings():
-        compiled = serialize_executable.deserialize_and_load(
-            *saved, backend=device.client, execution_devices=[device]
-        )
-    return Program(compiled, device, *rest)
