@@ -7,6 +7,7 @@ import argparse
 import sys
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import xarray as xr
@@ -63,6 +64,14 @@ class Toy(Job):
 
     def conclude(self, read):
         return {"total": np.array([1, -1]) * read("line").sum()}
+
+
+class FakeGpu(SimpleNamespace):
+    platform, device_kind = "gpu", "imaginary"
+    __hash__ = object.__hash__
+
+    def memory_stats(self):
+        return {"bytes_limit": 2**33, "bytes_in_use": 2**33 - self.free}
 
 
 def assert_right(ds):

@@ -6,8 +6,10 @@ from typing import cast
 
 import numpy as np
 import xarray as xr
+from jax import Device
 from numpy.typing import ArrayLike
 
+from .._batch.devices import host_device, using, worker_devices
 from .._errors import InputError
 from .._model.equations import Equations
 from .._model.limits import require_within
@@ -32,13 +34,17 @@ _OWN_NAMES = (
 
 
 def equilibria(
-    model: Model | Experiment | str | os.PathLike[str], parameters: Mapping[str, ArrayLike] | None = None
+    model: Model | Experiment | str | os.PathLike[str],
+    parameters: Mapping[str, ArrayLike] | None = None,
+    *,
+    device: str = "auto",
 ) -> xr.Dataset:
     """The equilibria along `equilibrium`: the DFE, the endemic ones by rising prevalence, then NaN.
 
     Args:
         model: A model, or an experiment whose points to use.
         parameters: For a model, values that differ from the defaults. DataArrays broadcast.
+        device: `"auto"` (a GPU if there is one), `"cpu"` or `"gpu"`.
 
     Returns:
         `equilibrium_state`, `equilibrium_prevalence`, `equilibrium_growth` (the leading eigenvalue's real
@@ -52,12 +58,16 @@ def equilibria(
         >>> found.equilibrium_stable.values.tolist()
         [1.0, 0.0, 1.0]
     """
-    if not _is_experiment(model):
-        engine, batch, values = _from_model(load_model(model), parameters)  # type: ignore[arg-type]
-    elif parameters is None:
-        engine, batch, values = _from_experiment(cast(ExperimentLike, model))
-    else:
-        raise InputError("An experiment has its own parameters. Set them there, or pass its model instead.")
+    with using(device):
+        chosen = worker_devices(device)[0]
+        if not _is_experiment(model):
+            return _found(*_from_model(load_model(model), parameters, chosen))  # type: ignore[arg-type]
+        if parameters is None:
+            return _found(*_from_experiment(cast(ExperimentLike, model), chosen))
+    raise InputError("An experiment has its own parameters. Set them there, or pass its model instead.")
+
+
+def _found(engine: Engine, batch: Batch, values: Values) -> xr.Dataset:
     found = engine.equilibria(values)
     stable = np.where(found.stability == 0, np.nan, found.stability > 0)
     was_searched = np.isfinite(found.prevalence[:, 0]) | found.complete
@@ -80,11 +90,13 @@ def _is_experiment(given: object) -> bool:
     return os.fspath(given).endswith(".toml") or given in bundled_experiments()
 
 
-def _from_model(model: Model, parameters: Mapping[str, ArrayLike] | None) -> tuple[Engine, Batch, Values]:
+def _from_model(
+    model: Model, parameters: Mapping[str, ArrayLike] | None, device: Device
+) -> tuple[Engine, Batch, Values]:
     require_infected(model)
     fixed, varied = split_parameters(model, parameters)
     model = model.specialised({name: fixed[name] for name in fixed if name in (parameters or ())}, varied)
-    engine, batch = Engine(Equations(model, fixed)), Batch(varied.values(), _OWN_NAMES)
+    engine, batch = Engine(Equations(model, fixed), device=device), Batch(varied.values(), _OWN_NAMES)
     _require_small(batch.count, engine.equations)
     if population := unlimited_population(engine):
         engine = Engine(in_proportions(engine.equations, population, fixed))
@@ -94,9 +106,9 @@ def _from_model(model: Model, parameters: Mapping[str, ArrayLike] | None) -> tup
     return engine, batch, values
 
 
-def _from_experiment(experiment: ExperimentLike) -> tuple[Engine, Batch, Values]:
-    study = Study(load_plan(experiment))
-    space, engine = study.plan.space, study.engine()
+def _from_experiment(experiment: ExperimentLike, device: Device) -> tuple[Engine, Batch, Values]:
+    study = Study(load_plan(experiment), host_device())
+    space, engine = study.plan.space, study.engine(device)
     _require_small(point_count(space), study.equations)
     varied = space.points(tuple(slice(0, size) for size in space.sizes.values()))
     if isinstance(space, Grid):

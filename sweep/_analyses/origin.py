@@ -5,11 +5,11 @@ import os
 import warnings
 from collections.abc import Callable, Mapping
 
-import jax
 import numpy as np
 import xarray as xr
 from jaxtyping import Float
 
+from .._backend.startup import jax_version
 from .._errors import InputError
 from .._model.equations import Equations
 from .._model.model import Model, with_defaults
@@ -94,7 +94,7 @@ class Origin:
     def _warn_if_edited(self) -> None:
         """A few sampled values can miss an edit, such as a cap on a large rate. The digest cannot."""
         then, now = recorded(self.dataset, "fingerprint"), self.equations.stored_digest
-        comparable = then.get("compiler", "").endswith(f"jax {jax.__version__}")
+        comparable = then.get("compiler", "").endswith(jax_version())
         if comparable and then["digests"].get("equations", now) != now:
             warnings.warn(
                 "The model's equations have been edited since the store was made. They give the same values "

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._batch.devices import using
 from .._batch.job import KEPT, Arrays, Compute, Constant, Variable
 from .._batch.progress import say
 from .._batch.runner import run_job
@@ -64,8 +65,9 @@ def run(
         >>> ds.r0.values.round(6).tolist(), ds.sweep.mask("bistable").values.tolist()
         ([0.2, 0.8, 1.6], [False, True, False])
     """
-    job = RegimeJob(load_plan(experiment))
-    return run_job(job, store, device=device, shard=shard, client=client, overwrite=overwrite).dataset()
+    with using(device):
+        job = RegimeJob(load_plan(experiment))
+        return run_job(job, store, device=device, shard=shard, client=client, overwrite=overwrite).dataset()
 
 
 class RegimeJob(StudyJob):

@@ -8,10 +8,11 @@ from threading import Event
 
 import numpy as np
 import xarray as xr
+from jax import Device
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from .._batch.devices import workers_on
+from .._batch.devices import using, worker_devices, workers_on
 from .._batch.room import require_memory
 from .._errors import InputError, as_table
 from .._model.equations import Equations
@@ -35,6 +36,7 @@ def simulate(
     start: Mapping[str, ArrayLike] | None = None,
     *,
     solver: Mapping[str, str | float] | None = None,
+    device: str = "auto",
 ) -> xr.Dataset:
     """Integrate from time 0, and return a variable per state over `time`.
 
@@ -46,6 +48,7 @@ def simulate(
             dimension `S_index`, here and in the result. An SBML model takes any that are left out from its
             file, and also returns its other species and the quantities that its rules and events set.
         solver: Any of `method`, `rtol`, `atol`, `max_steps` and `precision`.
+        device: `"auto"` (a GPU if there is one), `"cpu"` or `"gpu"`.
 
     Returns:
         A Dataset with a variable per state, over the inputs' dimensions and `time`. A trajectory that turns
@@ -59,7 +62,19 @@ def simulate(
         array([[8.  , 2.94],
                [8.  , 1.08]])
     """
-    model, moments = load_model(model), _as_times(times)
+    with using(device):
+        chosen = worker_devices(device)[0]
+        return _simulate(load_model(model), _as_times(times), parameters, start, solver, chosen)
+
+
+def _simulate(
+    model: Model,
+    moments: Float[np.ndarray, " time"],
+    parameters: Mapping[str, ArrayLike] | None,
+    start: Mapping[str, ArrayLike] | None,
+    solver: Mapping[str, str | float] | None,
+    device: Device,
+) -> xr.Dataset:
     fixed, varied = split_parameters(model, parameters)
     model = model.specialised({name: fixed[name] for name in fixed if name in (parameters or ())}, varied)
     params = {name: varied.get(name, fixed[name]) for name in model.parameters}
@@ -76,7 +91,7 @@ def simulate(
     values, states = parameter_rows(model, batch, params), np.array([batch.flat(row) for row in rows])
     paths = np.empty((batch.count, len(stops), len(rows)))
     if rows:
-        engine = Engine(equations, settings, cancel=(cancel := Event()))
+        engine = Engine(equations, settings, device, cancel := Event())
         warn_of_undeclared_jumps(equations, values, stops[-1], engine.device)
         _on_every_core(engine, cancel, values, states, stops, paths)
     if not np.array_equal(stops, moments):

@@ -11,6 +11,7 @@ from .._batch.devices import host_device
 from .._batch.job import Arrays, Constant, Fingerprint, Job, Layout, Variable
 from .._batch.ledger import GROUP
 from .._errors import InputError
+from .._model.labels import Outcome, Regime
 from .._model.outputs import incidence_digest
 from .._model.plan import Plan
 from .._model.space import Grid
@@ -23,9 +24,16 @@ from .variables import NOT_AXES
 class StudyJob(Job):
     # What is computed, as JSON values. Stores of different analyses never resume one another.
     analysis: dict[str, object]
+    # Where on a cycle a trajectory stops, and how long chaos is followed, depend on the device.
+    unrepeatable = ("final_state", "lyapunov")
 
     def __init__(self, plan: Plan, long_run: bool = True) -> None:
         self.plan, self.space, self.study = plan, plan.space, Study(plan, host_device(), long_run)
+        self.chunk_points = plan.chunk
+        self.tolerance = max(
+            Job.tolerance, 100 * plan.solver.rtol, 0.01 * (plan.solver.precision == "float32")
+        )
+        self.witnesses = tuple(plan.outputs.named) if plan.outputs else ()
         if long_run:
             self.study.warn_of_moving_start()
 
@@ -49,6 +57,16 @@ class StudyJob(Job):
         if outputs and (digest := incidence_digest(self.study.equations, outputs)):
             found.digests["new_infections"] = digest
         return found
+
+    def undecided(self, arrays: Arrays) -> np.ndarray:
+        least = {"regime": Regime.undecided, "outcome": Outcome.undecided, "outputs_reason": 1}
+        found = [
+            (arrays[name] >= code).reshape(len(arrays[name]), -1).any(axis=1)
+            for name, code in least.items()
+            if name in arrays
+        ]
+        found += [np.isnan(arrays[name]).any(axis=1) for name in self.witnesses if name in arrays]
+        return np.any(found, axis=0)
 
     def lay_out(
         self,

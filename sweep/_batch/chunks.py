@@ -50,13 +50,20 @@ class Chunks:
         return math.prod(self.shape(index))
 
 
-def chunks_of(job: Job) -> Chunks:
-    return cut(tuple(job.space.sizes.values()), job.pairs_per_point, bytes_per_point(job))
+def chunks_of(job: Job, shards: int = 1) -> Chunks:
+    """For a new store. One that exists keeps its own."""
+    sizes = tuple(job.space.sizes.values())
+    chunks = cut(sizes, job.pairs_per_point, bytes_per_point(job), job.chunk_points)
+    if len(chunks) < shards and job.chunk_points is None:
+        return cut(sizes, job.pairs_per_point, bytes_per_point(job), max(math.prod(sizes) // shards, 1))
+    return chunks
 
 
-def cut(sizes: tuple[int, ...], pairs_per_point: int, point_bytes: int) -> Chunks:
+def cut(sizes: tuple[int, ...], pairs_per_point: int, point_bytes: int, points: int | None = None) -> Chunks:
+    """Into chunks of at most so many `points`, if they are given."""
     total = math.prod(sizes) * pairs_per_point
-    pairs = max(min(USUAL_PAIRS, total // FEWEST_CHUNKS), FEWEST_PAIRS, total // MOST_CHUNKS)
+    usual = max(min(USUAL_PAIRS, total // FEWEST_CHUNKS), FEWEST_PAIRS, total // MOST_CHUNKS)
+    pairs = points * pairs_per_point if points else usual
     points = max(1, min(min(pairs, MOST_PAIRS) // pairs_per_point, MOST_BYTES // point_bytes))
     block = list(sizes)
     while (excess := math.prod(block) / points) > 1:

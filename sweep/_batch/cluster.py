@@ -1,43 +1,39 @@
 """Run chunks on Dask distributed. Dask schedules and retries; each worker writes its own chunks."""
 
+import math
 import pickle
 import queue
 import secrets
 import site
 import sys
 import sysconfig
-import threading
 import time
 from asyncio import CancelledError
-from collections import OrderedDict
 from collections.abc import Generator, Iterator, Sequence
 from concurrent import futures
 from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from .. import __version__
 from .._errors import InputError
-from .chunks import Chunks
-from .devices import device_name, pairs_at_once, worker_devices
-from .files import names_in
-from .job import Arrays, Job
-from .pieces import compute_chunks
+from .job import Job
 from .progress import duration, say
 from .store import Memory, Store
+from .tasks import pairs_in_a_task, run_task
 from .workers import POLL_SECONDS
 
 if TYPE_CHECKING:
     from distributed import Client, Future
 
 # An adaptive cluster grows by the work that it is shown, so show it plenty.
-_LEAST_TASKS, _TASKS_PER_THREAD = 2048, 4
+_LEAST_TASKS, _TASKS_PER_THREAD, _TASKS_PER_GPU = 2048, 4, 2
 # How long a cluster that does not ask for new workers itself is given to find one.
 _DESERTED_SECONDS = 300.0
 _CONNECT_SECONDS = 20
-# Each task, with its chunk unless it wrote that itself, or with its error.
-_Finished = queue.SimpleQueue[tuple["Future", tuple[Arrays, str] | BaseException | None]]
+# Each task, with its result or its error.
+_Finished = queue.SimpleQueue[tuple["Future", Any]]
 
 
 @contextmanager
@@ -67,7 +63,7 @@ def require_runnable(job: Job, client: "Client", kind: str) -> None:
     """Find what can be found before anything is written. Workers that join later check for themselves."""
     pack(job)
     if kind == "gpu":
-        client.run(_count_devices, kind)
+        client.run(pairs_in_a_task, kind)
 
 
 def run_on_cluster(
@@ -76,29 +72,42 @@ def run_on_cluster(
     """Yields each chunk once it is written, and None while waiting. Closing it withdraws the tasks."""
     token, store = secrets.token_hex(8), sink if isinstance(sink, Store) else None
     # A task and not scattered data, so that Dask can make it again when a worker is lost.
-    parcel = client.submit(bytes, pack((sink.job, sink.chunks, store, kind)), key=f"sweep-job-{token}")
+    parcel = client.submit(bytes, pack((sink.job, sink.chunks, store)), key=f"sweep-job-{token}")
     waiting = list(reversed(indices))
-    running: dict["Future", int] = {}
+    running: dict["Future", list[int]] = {}
     finished: _Finished = queue.SimpleQueue()
     workers, loop = _Workers(client), client.loop
     assert loop is not None
+    pairs = math.prod(sink.chunks.block) * sink.job.pairs_per_point
+    # A core takes a chunk at a time. Whether the workers have GPUs is asked of the first that comes.
+    asking = [] if kind == "cpu" else [client.submit(pairs_in_a_task, kind, key=f"sweep-device-{token}")]
     try:
+        joined = 1
+        for question in asking:
+            workers.threads()
+            loop.add_callback(_fetch, question, finished)
+            while (news := _next_finished(finished, "its first task")) is None:
+                workers.threads()
+                yield None
+            # No more than leaves work for each worker, and some for those that finish early or join late.
+            share = len(indices) // (_TASKS_PER_GPU * max(len(client.nthreads()), 1))
+            joined = max(min(news[1] // pairs, share), 1)
         while waiting or running:
             # Asked each time, since workers come and go.
             window = max(_LEAST_TASKS, _TASKS_PER_THREAD * workers.threads()) if finished.empty() else 0
             while waiting and len(running) < window:
-                index = waiting.pop()
-                task = client.submit(
-                    _run_chunk, token, __version__, parcel, index, key=(f"sweep-{token}", index)
-                )
-                running[task] = index
+                batch = [waiting.pop() for _ in range(min(joined, len(waiting)))]
+                key = (f"sweep-{token}", batch[0])
+                task = client.submit(run_task, token, __version__, parcel, kind, batch, key=key)
+                running[task] = batch
                 loop.add_callback(_fetch, task, finished)
-            yield _collect(sink, running, finished)
+            yield from _collect(sink, running, finished)
+            yield None
         if store is not None:
             yield from store.await_chunks(indices)
     finally:
         if client.status == "running":
-            client.cancel([*running, parcel])
+            client.cancel([*running, *asking, parcel])
 
 
 class _Workers:
@@ -137,24 +146,32 @@ async def _fetch(task: "Future", finished: _Finished) -> None:
         finished.put((task, error))
 
 
-def _collect(sink: Store | Memory, running: dict["Future", int], finished: _Finished) -> int | None:
+def _next_finished(finished: _Finished, what: str = "a chunk") -> tuple["Future", Any] | None:
     from distributed import KilledWorker
 
     try:
         task, result = finished.get(timeout=5 * POLL_SECONDS)
     except queue.Empty:
         return None
-    index = running.pop(task)
     if isinstance(result, KilledWorker | CancelledError | futures.CancelledError):
         raise OSError(
-            f"The cluster gave up on chunk {index}: {result}\nFinished chunks are kept. "
+            f"The cluster gave up on {what}: {result}\nFinished chunks are kept. "
             "Look in the workers' logs, then run the same command again."
         )
     if isinstance(result, BaseException):
         raise result
-    if result is not None:
-        sink.write(index, *result)
-    return index
+    return task, result
+
+
+def _collect(sink: Store | Memory, running: dict["Future", list[int]], finished: _Finished) -> list[int]:
+    if (news := _next_finished(finished)) is None:
+        return []
+    task, (device, checks, unwritten) = news
+    for check in checks:
+        sink.record_check(check)
+    for index, arrays in unwritten.items():
+        sink.write(index, arrays, device)
+    return running.pop(task)
 
 
 def pack(value: object) -> bytes:
@@ -187,60 +204,3 @@ def _user_modules() -> set[ModuleType]:
         if file.endswith(".py") and not library and names.get("__name__") == name:
             modules.add(module)
     return modules
-
-
-def _count_devices(kind: str) -> int:
-    return len(worker_devices(kind))
-
-
-class _Unpacked:
-    """A job made ready on a worker, and kept from task to task."""
-
-    def __init__(self, parcel: bytes) -> None:
-        import jax
-
-        # Or the model's float64 constants would arrive as float32.
-        with jax.enable_x64(True):
-            job, chunks, store, kind = pickle.loads(parcel)
-        self.job: Job = job
-        self.chunks: Chunks = chunks
-        if store is not None and not (names_in(store.path.parent) and "zarr.json" in names_in(store.path)):
-            raise InputError(
-                f"A worker cannot see {store.path}. Put the store on a file system that every node shares."
-            )
-        self.store: Store | None = store
-        # One write in flight, so a slow disk cannot fill the memory.
-        self.writing = threading.Lock()
-        # dask-cuda lists each worker's own GPU first.
-        self.device = worker_devices(kind)[0]
-        self.compute = job.prepare(self.device, threading.Event())
-
-
-_unpacked: OrderedDict[str, _Unpacked] = OrderedDict()
-_unpacking = threading.Lock()
-
-
-def _run_chunk(token: str, version: str, parcel: bytes, index: int) -> tuple[Arrays, str] | None:
-    if version != __version__:
-        raise InputError(f"A worker has sweep {__version__}, not {version}. Install one version everywhere.")
-    with _unpacking:
-        ready = _unpacked.pop(token) if token in _unpacked else _Unpacked(parcel)
-        _unpacked[token] = ready
-        while len(_unpacked) > 4:
-            _unpacked.popitem(last=False)
-    pairs, name = pairs_at_once(ready.device), device_name(ready.device)
-    inputs = ready.store.inputs if ready.store else None
-    (arrays,) = compute_chunks(
-        ready.job, ready.compute, ready.chunks, [index], pairs, threading.Event(), inputs
-    )
-    if ready.store is None:
-        return arrays, name
-    from distributed import Status, get_worker, secede
-
-    with ready.writing:
-        # Gives up this task's place, so that the next chunk computes while this one is written.
-        # A closing worker holds the lock that this needs, and would wait out its whole timeout.
-        if get_worker().status is Status.running:
-            secede()
-        ready.store.write(index, arrays, name)
-    return None

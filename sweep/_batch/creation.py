@@ -7,17 +7,26 @@ import errno
 import os
 import shutil
 from pathlib import Path
+from threading import Event
+
+import numpy as np
 
 from .._errors import InputError
 from .._model.space import point_count
+from .agreement import Reference, spread_over
 from .chunks import Chunks, bytes_per_point, chunks_of
+from .devices import host_device
 from .files import scratch_for, scratch_target, sync_to_disk
-from .header import Header, are_comparable, read_header, require_same
+from .header import Header, are_comparable, read_header, refusal, require_same
 from .job import Job
 from .progress import say
 from .revision import revise
 from .room import require_disk, size_on_disk
+from .store import Store
 from .template import write_template
+
+# So many points in each of so many chunks.
+_RECHECKED = 8
 
 
 def as_store_path(store: object) -> Path:
@@ -49,18 +58,18 @@ def existing_header(path: Path) -> Header | None:
     return header
 
 
-def preview(path: Path, job: Job) -> Chunks:
+def preview(path: Path, job: Job, shards: int = 1) -> Chunks:
     """The chunks that a run would fill, or the refusal that it would meet. Nothing is written."""
     job.fingerprint()
     job.revision()
     if (header := existing_header(path)) is None:
         require_disk(path, point_count(job.space) * bytes_per_point(job))
-        return chunks_of(job)
+        return chunks_of(job, shards)
     require_same(path, header, job)
     return header.chunks
 
 
-def create_or_open(path: Path, job: Job, device: str, overwrite: bool) -> Header:
+def create_or_open(path: Path, job: Job, device: str, overwrite: bool, shards: int = 1) -> Header:
     # Making the fingerprint may show the model to be broken, so it comes before any writing.
     job.fingerprint()
     job.revision()
@@ -69,15 +78,38 @@ def create_or_open(path: Path, job: Job, device: str, overwrite: bool) -> Header
         if header is not None:
             _require_only_ours(path, header)
         require_disk(path, point_count(job.space) * bytes_per_point(job), size_on_disk(path) if header else 0)
-        _create(path, job, device, replace=header is not None)
+        _create(path, job, chunks_of(job, shards), device, replace=header is not None)
         header = existing_header(path)
         assert header is not None
     require_same(path, header, job)
     if not are_comparable(header.fingerprint, job.fingerprint()):
+        _require_same_results(Store(path, job, header.chunks), header)
         say("The store was begun under another version of JAX, so its model is compared by value only.")
     revise(path, header, job)
     _remove_abandoned(path)
     return header
+
+
+def _require_same_results(store: Store, header: Header) -> None:
+    """Compute some finished points again, since an edit may fall between the fingerprint's samples."""
+    job, chunks = store.job, store.chunks
+    if not job.witnesses or not host_device():
+        return
+    entries = header.ledger(store.path).entries(range(len(chunks)), thorough=False)
+    done = [int(index) for index, entry in entries.items() if entry.record]
+    chosen = [done[at] for (at,) in spread_over((len(done),), _RECHECKED)]
+    places, stored = [], {name: [] for name in job.witnesses}  # type: ignore[var-annotated]
+    for index in chosen:
+        if header.ledger(store.path).read(index, thorough=True):
+            within = spread_over(chunks.shape(index), _RECHECKED)
+            corner = [part.start for part in chunks.region(index)]
+            places += [tuple(np.add(corner, place).tolist()) for place in within]
+            for name in job.witnesses:
+                stored[name].append(store.read(name, index)[tuple(np.transpose(within))])
+    if places:
+        found = {name: np.concatenate(parts) for name, parts in stored.items()}
+        if differences := Reference(job, places, Event()).compare(found, list(found)).differences:
+            raise refusal(store.path, f"was computed with different model equations: its {differences[0]}")
 
 
 def _require_only_ours(path: Path, header: Header) -> None:
@@ -91,7 +123,7 @@ def _require_only_ours(path: Path, header: Header) -> None:
         )
 
 
-def _create(path: Path, job: Job, device: str, replace: bool) -> None:
+def _create(path: Path, job: Job, chunks: Chunks, device: str, replace: bool) -> None:
     scratch = scratch_for(path)
     try:
         scratch.mkdir(parents=True)
@@ -100,7 +132,7 @@ def _create(path: Path, job: Job, device: str, replace: bool) -> None:
             raise
         raise InputError(f"Cannot write in {path.parent}: {error.strerror}. Choose another path.") from None
     try:
-        write_template(scratch, job, chunks_of(job), device)
+        write_template(scratch, job, chunks, device)
         if replace:
             path.rename(scratch_for(path))
         scratch.rename(path)

@@ -2,7 +2,7 @@
 
 import math
 import os
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import TYPE_CHECKING
 
 from .._errors import InputError, require_known
@@ -19,53 +19,43 @@ _GPU_PAIRS = 2**22
 _GPU_BYTES_PER_PAIR = 4096
 
 
-def worker_devices(kind: str) -> list["Device"]:
-    """A device for each worker. The cores share one."""
-    import jax
-
-    from .._backend.startup import start_jax
+def using(kind: str, first_gpu_only: bool = False) -> AbstractContextManager[object]:
+    """Goes round all of a call's work, its reading of the model included. With "cpu", CUDA does not start."""
+    from .._backend.startup import kept_to_the_cpu, start_jax
 
     require_known("device", [kind], KINDS)
-    failure = start_jax()
-    if kind != "cpu":
-        try:
-            return list(jax.local_devices(backend="gpu"))
-        except RuntimeError:
-            if kind == "gpu":
-                raise _no_gpu(failure) from None
-    hosts = list(jax.local_devices(backend="cpu"))
-    return hosts if len(hosts) > 1 else hosts * granted_cores()
+    if kind == "cpu":
+        return kept_to_the_cpu()
+    start_jax(first_gpu_only)
+    return nullcontext()
 
 
-def _no_gpu(failure: str) -> InputError:
-    import jax
+def worker_devices(kind: str) -> list["Device"]:
+    """A device for each worker. The cores share one."""
+    from .._backend.startup import devices_of, why_no_gpu
 
-    try:
-        jax.local_devices(backend="cuda")
-    except RuntimeError as error:
-        # JAX lets some backends fail quietly, and keeps the reason for those who ask by name.
-        failure = failure or (str(error) if "failed to initialize" in str(error) else "")
-    cause = (
-        f"The GPU could not start. {failure}\nSee that it is free, and"
-        if failure
-        else "JAX finds no GPU. Install `jax[cuda12]` with pip (the `cuda` extra), and"
-    )
-    return InputError(
-        f"{cause} check `nvidia-smi`, CUDA_VISIBLE_DEVICES and JAX_PLATFORMS. Or use --device cpu."
-    )
+    require_known("device", [kind], KINDS)
+    if kind != "cpu" and (gpus := devices_of("gpu")):
+        return gpus
+    if kind == "gpu":
+        raise InputError(f"{why_no_gpu()} Or use --device cpu.")
+    if not (hosts := devices_of("cpu")):
+        raise InputError("JAX was started without the CPU. Add cpu to JAX_PLATFORMS, or unset it.")
+    return hosts if len(hosts) > 1 else hosts * workers_on(hosts[0])
 
 
 def host_device() -> "Device | None":
-    """For small checks, which should take no GPU's memory. None if JAX is confined to the GPUs."""
-    import jax
+    """For small checks, which should take no GPU's memory. None if JAX was started on the GPUs alone."""
+    from .._backend.startup import devices_of
 
-    from .._backend.startup import start_jax
+    return next(iter(devices_of("cpu")), None)
 
-    start_jax()
-    try:
-        return jax.local_devices(backend="cpu")[0]
-    except RuntimeError:
-        return None
+
+def is_gpu(device: "Device") -> bool:
+    """Or a CPU that stands in for one."""
+    from .._backend.kernel import has_gpu_form
+
+    return has_gpu_form(device)
 
 
 def granted_cores() -> int:
@@ -79,12 +69,12 @@ def granted_cores() -> int:
 
 
 def workers_on(device: "Device") -> int:
-    return granted_cores() if device.platform == "cpu" else 1
+    return 1 if is_gpu(device) else granted_cores()
 
 
 def pairs_at_once(device: "Device") -> int:
     """How much to hand a device in one call."""
-    if device.platform == "cpu":
+    if not is_gpu(device):
         return _CPU_PAIRS
     memory = device.memory_stats() or {}
     free = memory.get("bytes_limit", math.inf) - memory.get("bytes_in_use", 0)
@@ -92,9 +82,9 @@ def pairs_at_once(device: "Device") -> int:
 
 
 def device_name(device: "Device") -> str:
-    return "cpu" if device.platform == "cpu" else f"gpu ({device.device_kind})"
+    return f"gpu ({device.device_kind})" if is_gpu(device) else "cpu"
 
 
 def describe_workers(devices: list["Device"]) -> str:
-    several = len(set(devices)) > 1 or devices[0].platform != "cpu"
+    several = len(set(devices)) > 1 or is_gpu(devices[0])
     return f"{device_name(devices[0])}, {counted(len(devices), 'device' if several else 'core')}"

@@ -30,7 +30,7 @@ class Header:
 
     @property
     def fingerprint(self) -> Fingerprint:
-        return Fingerprint(**json.loads(self.attributes["fingerprint"]))
+        return Fingerprint.of(self.attributes)
 
     def ledger(self, path: Path) -> Ledger:
         return Ledger(path, self.revision, self.revisable)
@@ -69,7 +69,11 @@ def require_same(path: Path, header: Header, job: Job) -> None:
         return
     more = f"; and {len(differences) - 5} more" if len(differences) > 5 else ""
     cause = change or f"holds a different experiment: {'; '.join(differences[:5])}{more}"
-    raise InputError(
+    raise refusal(path, cause)
+
+
+def refusal(path: Path, cause: str) -> InputError:
+    return InputError(
         f"{path} {cause}. It was left as it is. Choose another store, or replace it with --overwrite."
     )
 
@@ -136,12 +140,16 @@ def are_comparable(then: Fingerprint, now: Fingerprint) -> bool:
 
 def changed_functions(then: Fingerprint, now: Fingerprint) -> list[str]:
     names = then.samples | now.samples
-    return [name for name in names if not _close(then.samples.get(name), now.samples.get(name))]
+    changed = [name for name in names if not _close(then.samples.get(name), now.samples.get(name))]
+    sums = then.sums | now.sums if then.sums else {}
+    # Far from the usual values a function is worse conditioned, and so has fewer good digits.
+    changed += [name for name in sums if not _close(then.sums.get(name), now.sums.get(name), 1e-8)]
+    return list(dict.fromkeys(changed))
 
 
-def _close(then: list[float] | None, now: list[float] | None) -> bool:
+def _close(then: list[float] | None, now: list[float] | None, rtol: float = 1e-10) -> bool:
     if then is None or now is None or len(then) != len(now):
         return False
     # Against the largest sample, since one where the terms nearly cancel has few good digits.
     size = np.abs(np.nan_to_num(then, posinf=0, neginf=0)).max(initial=0)
-    return bool(np.allclose(then, now, rtol=1e-10, atol=1e-13 * size, equal_nan=True))
+    return bool(np.allclose(then, now, rtol=rtol, atol=1e-3 * rtol * size, equal_nan=True))

@@ -1,10 +1,11 @@
 """What the batch layer runs: a function of the points of a space, and the arrays it fills."""
 
+import json
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from threading import Event
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -66,6 +67,18 @@ class Fingerprint:
     compiler: str
     # Each function's results at fixed points: comparable anywhere, to a tolerance.
     samples: dict[str, list[float]]
+    # Sums of their results over many times and magnitudes. Older stores have none.
+    sums: dict[str, list[float]] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, attributes: Mapping[str, Any]) -> "Fingerprint":
+        sums = json.loads(attributes.get("fingerprint_sums", "{}"))
+        return cls(**json.loads(attributes["fingerprint"]), sums=sums)
+
+    def attributes(self) -> dict[str, object]:
+        """The sums are apart, so that earlier versions can still read the rest."""
+        main = {"digests": self.digests, "compiler": self.compiler, "samples": self.samples}
+        return {"fingerprint": main} | ({"fingerprint_sums": self.sums} if self.sums else {})
 
 
 class Job(ABC):
@@ -79,6 +92,13 @@ class Job(ABC):
     # they are worked out from.
     revisable: tuple[str, ...] = ()
     revised_from: tuple[str, ...] = ()
+    # The points in a chunk of a new store, if the user has chosen.
+    chunk_points: int | None = None
+    # The relative difference allowed between two devices' numbers, and the variables that may differ by any.
+    tolerance: float = 1e-3
+    unrepeatable: tuple[str, ...] = ()
+    # Variables that every version of sweep computes alike, so that a change in them is the model's.
+    witnesses: tuple[str, ...] = ()
 
     @abstractmethod
     def identity(self) -> dict[str, object]:
@@ -104,6 +124,10 @@ class Job(ABC):
     def tally(self, arrays: Arrays) -> dict[str, int]:
         """One chunk's counts, which are summed for the closing summary and `sweep status`."""
         return {}
+
+    def undecided(self, arrays: Arrays) -> np.ndarray:
+        """For each point, or for all at once, whether some of its results were not found."""
+        return np.array(False)
 
     def conclude(self, read: Callable[[str], np.ndarray]) -> Arrays:
         """The layout's conclusions. `read(name)` gives a whole variable."""

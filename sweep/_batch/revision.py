@@ -22,7 +22,9 @@ def revise(path: Path, header: Header, job: Job) -> None:
     attributes = old["attributes"] | {k: v for k, v in new["attributes"].items() if k not in _HISTORY}
     # Under one compiler the fingerprints agree, up to how a device rounds.
     if header.fingerprint.compiler == job.fingerprint().compiler:
-        attributes["fingerprint"] = old["attributes"]["fingerprint"]
+        for name in job.fingerprint().attributes():
+            del attributes[name]
+        attributes = old["attributes"] | attributes
     edited = header.revision != job.revision()
     if not edited and attributes == old["attributes"]:
         return

@@ -12,6 +12,7 @@ from .._errors import InputError, require_known
 from .chunks import as_shard, bytes_per_point
 from .cluster import connected, require_runnable, run_on_cluster
 from .creation import as_store_path, create_or_open
+from .cross_check import CrossCheck
 from .devices import KINDS, describe_workers, device_name, worker_devices
 from .job import Job
 from .progress import Progress, counted, duration, say
@@ -47,7 +48,9 @@ def run_job(
     with connected(client) as cluster, explaining_a_full_disk(path):
         run_chunks, name, place = _choose_workers(job, cluster, device)
         sink = (
-            Store(path, job, create_or_open(path, job, name, overwrite).chunks) if path else Memory(job, name)
+            Store(path, job, create_or_open(path, job, name, overwrite, stride).chunks)
+            if path
+            else Memory(job, name)
         )
         mine = range(first, len(sink.chunks), stride)
         if missing := sink.missing(mine):
@@ -77,7 +80,7 @@ def _choose_workers(job: Job, cluster: "Client | None", kind: str) -> tuple[Call
     if cluster is None:
         devices = worker_devices(kind)
         return (
-            lambda sink, indices: Crew(job, devices).run(sink, indices),
+            lambda sink, indices: Crew(job, devices, CrossCheck(job, sink.record_check)).run(sink, indices),
             device_name(devices[0]),
             describe_workers(devices),
         )

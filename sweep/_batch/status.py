@@ -8,6 +8,7 @@ from pathlib import Path
 
 from .._errors import InputError
 from .chunks import Chunks
+from .cross_check import Check, read_checks
 from .header import Header, read_header
 from .ledger import CONCLUSIONS, CONSTANTS, GROUP, Record
 from .metadata import ROOT, read_json, read_root, torn_metadata
@@ -30,6 +31,8 @@ class Status:
     from_older_search: int = 0
     # Arrays with a file that is missing or torn.
     damaged: tuple[str, ...] = ()
+    # Each kind of GPU against the CPU.
+    checks: tuple[Check, ...] = ()
 
     @property
     def complete(self) -> bool:
@@ -73,6 +76,7 @@ def read_status(path: Path, checksums: bool = True) -> Status:
         outdated=sum(entry.outdated for entry in chunks if entry.record),
         from_older_search=sum(not record.version for record in records),
         damaged=tuple(sorted(damaged)),
+        checks=tuple(read_checks(path)),
     )
 
 

@@ -2,10 +2,11 @@
 
 import errno
 import itertools
+import json
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -14,6 +15,7 @@ import numpy as np
 from .. import __version__
 from .._model.space import point_count
 from .chunks import Chunks, bytes_per_point, chunks_of, shape_of
+from .cross_check import Check, write_check
 from .files import names_in, scratch_target
 from .job import KEPT, Arrays, Job, Variable
 from .ledger import CONCLUSIONS, CONSTANTS, GROUP, Ledger, Record, checksums
@@ -64,6 +66,9 @@ class Store:
         points, counts = self.chunks.points(index), self.job.tally(arrays)
         record = Record(checksums(contents), points, counts, device, self.job.revision(), __version__)
         self.ledger.write(index, record, contents)
+
+    def record_check(self, check: Check) -> None:
+        write_check(self.path, check)
 
     def await_chunks(self, indices: Sequence[int]) -> Iterator[None]:
         """A shared file system may be slow to show what other nodes wrote. Yields while waiting."""
@@ -185,6 +190,10 @@ class Memory:
             target = self._arrays[name][(slice(None),) * len(variable.before) + region]
             target[...] = np.reshape(arrays[name], target.shape)
         self._records[index] = Record({}, self.chunks.points(index), self.job.tally(arrays), device)
+
+    def record_check(self, check: Check) -> None:
+        if (fields := asdict(check)) not in (known := json.loads(str(self._attributes.get("checks", "[]")))):
+            self._attributes["checks"] = json.dumps([*known, fields])
 
     def conclude(self) -> None:
         results = self.job.conclude(self._arrays.__getitem__)

@@ -1,7 +1,6 @@
 """An empty store: zarr's metadata and the constants. Also the encoding of a chunk that it promises."""
 
 import json
-from dataclasses import asdict
 from functools import cache
 from importlib import metadata
 from pathlib import Path
@@ -25,10 +24,8 @@ def _libraries() -> dict[str, str]:
 
 
 def attributes_of(job: Job, device: str) -> dict[str, object]:
-    texts = job.identity() | {
-        "fingerprint": asdict(job.fingerprint()),
-        "versions": {"sweep": __version__} | _libraries(),
-    }
+    versions = {"sweep": __version__} | _libraries()
+    texts = job.identity() | job.fingerprint().attributes() | {"versions": versions}
     encoded = {name: json.dumps(value) for name, value in texts.items()}
     return {"sweep_format": FORMAT, **job.layout.attributes, **encoded, "device": device}
 

@@ -8,7 +8,9 @@ from collections.abc import Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING
 
-from .devices import device_name, pairs_at_once
+from .chunks import Chunks
+from .cross_check import CrossCheck
+from .devices import device_name, is_gpu, pairs_at_once
 from .job import Arrays, Job
 from .pieces import compute_chunks
 from .store import Memory, Store
@@ -25,17 +27,44 @@ _SECONDS_AT_ONCE = 5.0
 _SECONDS_APART = 0.3
 # A few quick chunks say little of the rest, so a batch grows by steps.
 _GROWTH = 4
+# Where a GPU's quickest call takes longer than this, its calls may be longer in proportion.
+_QUICK_SECONDS = 1.25
+
+
+def chunks_at_once(device: "Device", job: Job, chunks: Chunks) -> int:
+    return max(pairs_at_once(device) // (math.prod(chunks.block) * job.pairs_per_point), 1)
+
+
+class Pace:
+    """How many chunks a worker should join in its next call, from the time that its calls have taken."""
+
+    def __init__(self, device: "Device", job: Job, chunks: Chunks) -> None:
+        self.wanted, self.rate = 1, 0.0
+        self._is_gpu, self._most, self._quickest = (
+            is_gpu(device),
+            chunks_at_once(device, job, chunks),
+            math.inf,
+        )
+
+    def note(self, chunks: int, seconds: float) -> None:
+        self.rate, self._quickest = chunks / seconds, min(self._quickest, seconds)
+        # A GPU's call lasts as long as its slowest trajectory, however many lanes are idle.
+        budget = _SECONDS_AT_ONCE * (max(1, self._quickest / _QUICK_SECONDS) if self._is_gpu else 1)
+        self.wanted = max(min(self._most, int(self.rate * budget), _GROWTH * chunks), 1)
 
 
 class Crew:
     """A worker for each entry of `devices`, good for one run."""
 
-    def __init__(self, job: Job, devices: list["Device"]) -> None:
+    def __init__(self, job: Job, devices: list["Device"], check: CrossCheck | None = None) -> None:
+        self._check = check
         self._devices, self._cancel, self._lock = devices, threading.Event(), threading.Lock()
         self._computes = {device: job.prepare(device, self._cancel) for device in dict.fromkeys(devices)}
         self._news: queue.SimpleQueue[int | BaseException] = queue.SimpleQueue()
         self._writers = ThreadPoolExecutor(len(devices), "sweep-writer")
         self._waiting: list[int] = []
+        # The chunks that each GPU is computing.
+        self._taken: dict[Device, int] = {}
 
     def run(self, sink: Store | Memory, indices: Sequence[int]) -> Generator[int | None, None, None]:
         """Yields each chunk once it is written, and None while waiting. Closing it stops the workers."""
@@ -71,19 +100,20 @@ class Crew:
     def _work(self, sink: Store | Memory, device: "Device") -> None:
         compute, writing = self._computes[device], None
         try:
-            pairs, wanted = pairs_at_once(device), 1
-            fitting = pairs // (math.prod(sink.chunks.block) * sink.job.pairs_per_point)
-            while indices := self._take(wanted):
+            if self._check:
+                self._check(device, compute, self._cancel)
+            pairs, pace, wanted = pairs_at_once(device), Pace(device, sink.job, sink.chunks), 1
+            while indices := self._take(device, wanted):
                 began = time.perf_counter()
                 results = compute_chunks(
                     sink.job, compute, sink.chunks, indices, pairs, self._cancel, sink.inputs
                 )
-                rate = len(indices) / (time.perf_counter() - began)
-                wanted = min(fitting, int(rate * _SECONDS_AT_ONCE), _GROWTH * len(indices))
-                if len(self._devices) > 1:
+                pace.note(len(indices), time.perf_counter() - began)
+                wanted = pace.wanted
+                if len(self._devices) > 1 and not is_gpu(device):
                     # Fewer towards the end, so that the workers finish together.
                     share = len(self._waiting) // (2 * len(self._devices))
-                    wanted = min(wanted, max(share, int(rate * _SECONDS_APART)))
+                    wanted = min(wanted, max(share, int(pace.rate * _SECONDS_APART)))
                 # One write in flight per worker, so a slow disk cannot fill the memory.
                 if writing is not None:
                     writing.result()
@@ -91,10 +121,15 @@ class Crew:
         except BaseException as error:
             self._news.put(error)
 
-    def _take(self, most: int) -> list[int]:
+    def _take(self, device: "Device", most: int) -> list[int]:
         with self._lock:
-            fair = math.ceil(len(self._waiting) / len(self._devices))
-            return [self._waiting.pop() for _ in range(min(max(most, 1), fair))]
+            # A GPU's share counts what the others have in hand. Ever smaller calls would each cost as much.
+            self._taken.pop(device, None)
+            fair = math.ceil((len(self._waiting) + sum(self._taken.values())) / len(self._devices))
+            indices = [self._waiting.pop() for _ in range(min(max(most, 1), fair, len(self._waiting)))]
+            if is_gpu(device):
+                self._taken[device] = len(indices)
+            return indices
 
     def _write(self, sink: Store | Memory, indices: list[int], results: list[Arrays], device: str) -> None:
         try:

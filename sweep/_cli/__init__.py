@@ -28,6 +28,7 @@ _COMMANDS = {
     "plot": "draw a store",
     "models": "list the models and bundled experiments, or describe one",
     "slurm": "print an sbatch script for a job array",
+    "doctor": "test whether this node is ready, on each of its devices",
 }
 
 

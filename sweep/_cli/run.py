@@ -57,10 +57,12 @@ def batch_options(arguments: argparse.Namespace) -> BatchOptions:
 def execute(arguments: argparse.Namespace) -> int:
     with stoppable():
         from .._analyses.run import RegimeJob
+        from .._batch.devices import using
         from .._batch.runner import run_job
         from .._readers.experiment import load_plan
 
-        run_job(RegimeJob(load_plan(arguments.experiment)), arguments.store, **batch_options(arguments))
+        with using(arguments.device):
+            run_job(RegimeJob(load_plan(arguments.experiment)), arguments.store, **batch_options(arguments))
     return 0
 
 

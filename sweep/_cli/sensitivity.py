@@ -32,13 +32,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def execute(arguments: argparse.Namespace) -> int:
     with stoppable():
         from .._analyses.sensitivity.api import sensitivity_job
+        from .._batch.devices import using
         from .._batch.runner import run_job
         from .._readers.experiment import load_plan
 
         of = None if arguments.of is None else arguments.of.replace(",", " ").split()
         times = None if arguments.times is None else _times(arguments.times)
-        job = sensitivity_job(load_plan(arguments.experiment), arguments.method, of, times)
-        sink = run_job(job, arguments.store, **batch_options(arguments))
+        with using(arguments.device):
+            job = sensitivity_job(load_plan(arguments.experiment), arguments.method, of, times)
+            sink = run_job(job, arguments.store, **batch_options(arguments))
         if job.layout.conclusions and sink.status().complete:
             print(_indices(sink.dataset()))
     return 0

@@ -23,6 +23,8 @@ def execute(arguments: argparse.Namespace) -> int:
     print(*describe(status), sep="\n")
     if status.devices:
         print(f"Computed on: {', '.join(status.devices)}.")
+    for check in status.checks:
+        print(check)
     if not status.complete or status.outdated:
         print("If no job is still running, run the same command again to finish it.")
     return 0

@@ -24,6 +24,8 @@ class Plan:
     add: tuple[str, ...] = ()
     drop: tuple[str, ...] = ()
     outputs: Outputs | None = None
+    # The most points in a chunk. It changes no result, so it is not part of the description.
+    chunk: int | None = None
 
     @property
     def via(self) -> str | None:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._errors import InputError, as_names, as_table, require_known, suggestion, with_declared_keys
+from .._errors import InputError, as_count, as_names, as_table, require_known, suggestion, with_declared_keys
 from .._model.limits import require_within
 from .._model.model import Model, has_r0, scalar_names, with_defaults
 from .._model.outputs import as_outputs
@@ -26,6 +26,8 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 _KEYS = ("model", "parameters", "grid", "sample", "table", "starts", "solver", "store", "outputs")
+# Each is a file for every variable.
+_MOST_CHUNKS = 100_000
 
 
 class Experiment:
@@ -39,7 +41,8 @@ class Experiment:
         sample: In place of `grid`: `{"count": ..., "over": {name: {"from": ..., "to": ...}}}`.
         table: In place of `grid`: a file, a DataFrame or a dict of columns, with a row per point.
         solver: Any of `method`, `rtol`, `atol`, `max_steps` and `precision`.
-        store: `{"add": [...], "drop": [...]}`, the variables to keep or leave out.
+        store: `{"add": [...], "drop": [...]}`, the variables to keep or leave out, and `"chunk"`, the most
+            points in a chunk.
         outputs: The horizon `until`, and for each name one of `max`, `time_of_max`, `final` and `integral`,
             of a state, `"prevalence"` or `"incidence"`: `{"until": 365, "peak": {"max": "I"}}`.
 
@@ -60,7 +63,7 @@ class Experiment:
         sample: Mapping[str, object] | None = None,
         table: "str | os.PathLike[str] | Mapping[str, object] | DataFrame | None" = None,
         solver: Mapping[str, str | float] | None = None,
-        store: Mapping[str, Sequence[str]] | None = None,
+        store: Mapping[str, Sequence[str] | int] | None = None,
         outputs: Mapping[str, float | Mapping[str, str]] | None = None,
     ) -> None:
         given = (model, parameters, grid, sample, table, starts, solver, store, outputs)
@@ -112,7 +115,7 @@ def _plan(settings: dict[str, Any], folder: Path) -> Plan:
     ):
         raise InputError("`table` is under [parameters]. Move it to the top of the file, beside `model`.")
     fixed = with_defaults(model, with_declared_keys(given, model.parameters))
-    store = as_table("[store]", settings.get("store", {}), ("add", "drop"))
+    store = as_table("[store]", settings.get("store", {}), ("add", "drop", "chunk"))
     starts = as_starts(settings.get("starts", 16), model)
     outputs = as_outputs(settings["outputs"], model) if "outputs" in settings else None
     plan = Plan(
@@ -124,7 +127,13 @@ def _plan(settings: dict[str, Any], folder: Path) -> Plan:
         as_names("[store] add", store.get("add", ())),
         as_names("[store] drop", store.get("drop", ())),
         outputs,
+        as_count("[store] chunk", store["chunk"]) if "chunk" in store else None,
     )
+    if plan.chunk and point_count(plan.space) > _MOST_CHUNKS * plan.chunk:
+        least = -(-point_count(plan.space) // _MOST_CHUNKS)
+        raise InputError(
+            f"[store] chunk = {plan.chunk} makes over {_MOST_CHUNKS:,} chunks. Raise it to {least} or more."
+        )
     _require_sweepable(plan)
     require_within("pairs", point_count(plan.space) * plan.starts.count, "Use fewer points or starts.")
     chosen = {name: fixed[name] for name in fixed if name in (given or ())}

@@ -1,12 +1,11 @@
 import math
 from threading import Event
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from toy_job import Toy, assert_right
+from toy_job import FakeGpu, Toy, assert_right
 
 from sweep import InputError
 from sweep._batch import devices, workers
@@ -58,14 +57,6 @@ def test_a_large_chunk_is_computed_in_bounded_pieces():
     assert max(job.seen) <= 50
     np.testing.assert_array_equal(arrays["line"], 2 * x + y)
     np.testing.assert_array_equal(arrays["powers"][:, :, 2], [x**2, y**2])
-
-
-class FakeGpu(SimpleNamespace):
-    platform, device_kind = "gpu", "imaginary"
-    __hash__ = object.__hash__
-
-    def memory_stats(self):
-        return {"bytes_limit": 2**33, "bytes_in_use": 2**33 - self.free}
 
 
 def test_a_gpu_takes_as_many_chunks_at_once_as_its_free_memory_allows():

@@ -9,7 +9,7 @@ import pytest
 from toy_job import Toy, assert_right, records, wait_until
 
 from sweep import InputError
-from sweep._batch import cluster
+from sweep._batch import cluster, tasks
 from sweep._batch.files import names_in
 from sweep._batch.runner import run_job
 from sweep._batch.store import Store
@@ -67,10 +67,10 @@ def test_an_adaptive_cluster_is_shown_enough_work_to_grow(client, monkeypatch):
     targets, collect = [], cluster._collect
 
     def asking(*arguments):
-        index = collect(*arguments)
-        if index is not None and len(targets) < 3:
+        indices = collect(*arguments)
+        if indices and len(targets) < 3:
             targets.append(client.sync(client.scheduler.adaptive_target, target_duration="10ms"))
-        return index
+        return indices
 
     monkeypatch.setattr(cluster, "_collect", asking)
     run_job(Toy(pause=0.05), client=client)
@@ -130,7 +130,7 @@ def test_chunks_that_a_file_system_is_slow_to_show_are_awaited(client, tmp_path,
 
 
 def test_a_worker_computes_its_next_chunk_while_it_writes(client, tmp_path, monkeypatch):
-    computed, overlapped, write, compute = [], [], Store.write, cluster.compute_chunks
+    computed, overlapped, write, compute = [], [], Store.write, tasks.compute_chunks
 
     def slow_write(*arguments):
         if not overlapped:
@@ -139,14 +139,14 @@ def test_a_worker_computes_its_next_chunk_while_it_writes(client, tmp_path, monk
             overlapped.append(True)
         write(*arguments)
 
-    monkeypatch.setattr(cluster, "compute_chunks", lambda *given: computed.append(1) or compute(*given))
+    monkeypatch.setattr(tasks, "compute_chunks", lambda *given: computed.append(1) or compute(*given))
     monkeypatch.setattr(Store, "write", slow_write)
     assert_right(run_job(Toy(), tmp_path / "toy.zarr", client=client).dataset())
 
 
 def test_a_closing_worker_writes_the_chunk_that_it_has(tmp_path, monkeypatch):
     monkeypatch.setattr(cluster, "_DESERTED_SECONDS", 0.2)
-    store, compute, seceded = tmp_path / "toy.zarr", cluster.compute_chunks, []
+    store, compute, seceded = tmp_path / "toy.zarr", tasks.compute_chunks, []
     monkeypatch.setattr(distributed, "secede", lambda: seceded.append(True))
     with (
         distributed.LocalCluster(n_workers=1, threads_per_worker=1, processes=False, **LOCAL) as pool,
@@ -159,7 +159,7 @@ def test_a_closing_worker_writes_the_chunk_that_it_has(tmp_path, monkeypatch):
             wait_until(lambda: worker.status is not distributed.Status.running)
             return compute(*arguments)
 
-        monkeypatch.setattr(cluster, "compute_chunks", until_closing)
+        monkeypatch.setattr(tasks, "compute_chunks", until_closing)
         with pytest.raises(OSError, match="no workers left"):
             run_job(Toy(), store, client=client)
         wait_until(lambda: records(store))

@@ -29,6 +29,31 @@ sweep._readers.experiment.load_plan = str
 sweep._analyses.run.RegimeJob = lambda plan: Toy()
 sys.exit(sweep.cli.command())
 """
+# A CUDA that says when it starts, and on which cards. Its devices are really a CPU's.
+WITH_CUDA = """
+import sys, jax, sweep
+from jax._src import hardware_utils, xla_bridge
+
+def start():
+    print("CUDA on", jax.config.values["jax_cuda_visible_devices"])
+    return xla_bridge.make_cpu_client()
+
+hardware_utils.has_visible_nvidia_gpu = lambda: True
+xla_bridge.register_backend_factory("cuda", start, priority=-1, fail_quietly=False)
+"""
+ON_THE_CPU_THEN_ANYWHERE = """
+experiment = sweep.Experiment(sys.argv[1], starts=[{"I": 1}], outputs={"until": 1, "end": {"final": "I"}})
+print(round(sweep.run(experiment, device="cpu").end.item(), 4))
+print(round(sweep.simulate(sys.argv[1], [2], start={"I": 1}, device="cpu").I.item(), 4))
+jax.numpy.ones(1)
+print(round(sweep.run(experiment, device="cpu").end.item(), 4))
+"""
+DECAY = """
+import jax.numpy as jnp, sweep
+RATES = jnp.ones(2)
+model = sweep.Model(lambda t, y, p: [-RATES[0] * y.I], ["I"], ["I"], domain=sweep.Box(I=(0, 1)))
+"""
+COMMAND = "import sys, sweep.cli; sys.exit(sweep.cli.command())"
 FORKED = """
 import os, sweep
 model = sweep.Model(lambda t, y, p: (y.i, -y.i), ("s", "i"), ("i",))
@@ -63,6 +88,35 @@ def test_cuda_is_started_only_if_wanted_and_its_failure_is_told(tmp_path, device
     done = python(WITH_BUSY_GPU, "run", "toy", "-o", tmp_path / "a.zarr", "--device", device, **settings)
     assert (done.returncode, done.stdout) == (status, tried), done.stderr
     assert ("CUDA_ERROR_DEVICE_UNAVAILABLE" in done.stderr) == bool(tried) and "Install" not in done.stderr
+
+
+def test_python_on_the_cpu_leaves_cuda_alone_and_its_caller_may_still_start_it(tmp_path):
+    (tmp_path / "decay.py").write_text(DECAY)
+    done = python(WITH_CUDA + ON_THE_CPU_THEN_ANYWHERE, tmp_path / "decay.py")
+    assert done.stdout.splitlines() == ["0.3679", "0.1353", "CUDA on all", "0.3679"], done.stderr
+
+
+def test_a_dask_worker_opens_only_its_first_gpu():
+    done = python(WITH_CUDA + "from sweep._batch.tasks import pairs_in_a_task; pairs_in_a_task('auto')")
+    assert done.stdout == "CUDA on 0\n", done.stderr
+
+
+@pytest.mark.parametrize(
+    ("plugin", "settings", "cause"),
+    [
+        ("raise RuntimeError('Outdated cuDNN')", {}, "could not start. Outdated cuDNN"),
+        ("pass", {"JAX_PLATFORMS": "cuda"}, "as on a login node"),
+        ("pass", {"JAX_PLATFORMS": "cpu"}, "Unset JAX_PLATFORMS"),
+        ("pass", {"CUDA_VISIBLE_DEVICES": ""}, "hides every GPU"),
+    ],
+)
+def test_a_missing_gpu_is_explained(tmp_path, plugin, settings, cause):
+    (tmp_path / "jax_plugins").mkdir()
+    (tmp_path / "jax_plugins" / "xla_cuda13.py").write_text(f"def initialize():\n    {plugin}\n")
+    script = f"import sys; sys.path.append({str(tmp_path)!r}); {COMMAND}"
+    done = python(script, "run", "demo", "-o", tmp_path / "a.zarr", "--device", "gpu", **settings)
+    assert done.returncode == 2 and cause in done.stderr, done.stderr
+    assert "Traceback" not in done.stderr and "Install" not in done.stderr
 
 
 def test_a_command_that_only_reads_a_model_leaves_cuda_alone(tmp_path):

@@ -7,6 +7,7 @@ import pytest
 
 from sweep import InputError
 from sweep._batch.slurm import Resources, sbatch_script
+from sweep._cli import main
 
 USUAL = {"gpus": 0, "cpus": 2, "time": "01:00:00", "mem": "4G"}
 
@@ -42,3 +43,9 @@ def test_awkward_paths_reach_the_command_unchanged(tmp_path, monkeypatch):
 def test_a_value_that_sbatch_would_misread_is_refused(bad):
     with pytest.raises(InputError, match=f"--{next(iter(bad))}"):
         sbatch_script("plane", Path("/a.zarr"), 2, Resources(**USUAL | bad))
+
+
+def test_cores_and_memory_grow_with_the_gpus(tmp_path, capsys):
+    assert main(["slurm", "demo", "-o", str(tmp_path / "a.zarr"), "--shards", "2", "--gpus", "4"]) == 0
+    asked = directives(capsys.readouterr().out)
+    assert ["--cpus-per-task=8"] in asked and ["--mem=32G"] in asked

@@ -12,10 +12,10 @@ from functools import cache
 from importlib import import_module
 from pathlib import Path
 
-import jax
 import numpy as np
 
 from ..._backend.cache import cache_file, keep, recalled
+from ..._backend.startup import jax_version
 from ..._model.equations import Equations
 from ..._readers.loading import builtin_names, load_model
 
@@ -50,7 +50,7 @@ def _file(equations: Equations) -> Path | None:
     has_arrays = len(equations.names) < len(model.parameters)
     if has_arrays or model.name not in builtin_names() or load_model(model.name) is not model:
         return None
-    return cache_file(f"{model.name}-{jax.__version__}.claims")
+    return cache_file(f"{model.name}-{jax_version().replace(' ', '-')}.claims")
 
 
 @cache
