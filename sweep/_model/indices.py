@@ -15,6 +15,7 @@ from jax.extend.core import JaxprEqn, Literal
 from jax.typing import ArrayLike
 
 from .._backend.jaxprs import Atom, Traced, callee, inner_programs, scan_counts, steps_of
+from .._backend.tracing import own_settings
 from .blame import is_library_file, refuse_line
 
 # Gives a value when asked, so that only what leads to an index is ever computed. None if it is not known.
@@ -26,7 +27,7 @@ _INDEXING = re.compile(r"getitem|\.op$|_IndexUpdateRef|take|dynamic_")
 
 def require_indices_within(program: Traced) -> None:
     if _has_index(program):
-        with jax.enable_x64(True), jax.ensure_compile_time_eval():
+        with own_settings(), jax.ensure_compile_time_eval():
             _walk(program, [None] * len(getattr(program, "jaxpr", program).invars), None)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._backend.jaxprs import digest_of
+from .._backend.tracing import own_settings
 from .._errors import InputError, as_declared, as_number, as_table, require_known
 from .equations import Equations, Parts
 from .model import Model, require_infected, state_shapes
@@ -108,5 +109,5 @@ def incidence_digest(equations: Equations, outputs: Outputs) -> str:
     if "incidence" not in outputs.quantities(*KINDS) or "incidence" in equations.shapes:
         return ""
     point = np.float64(0), np.zeros(len(equations.labels)), (np.float64(0),) * len(equations.names)
-    with jax.enable_x64(True):
+    with own_settings():
         return digest_of(jax.make_jaxpr(lambda *at: quantity(equations, "incidence", *at))(*point))

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, PyTree
 
 from ..._backend.columns import Columns
 from ..._backend.jaxprs import Traced, calls_python, digest_of, steps_of
+from ..._backend.tracing import own_settings
 from ..._errors import InputError, as_table, require_known, with_declared_keys
 from ..._model.blame import blaming, refuse
 from ..._model.claim import Claim, Predicate
@@ -105,7 +106,7 @@ class Condition:
 
     @cached_property
     def program(self) -> ClosedJaxpr:
-        with jax.enable_x64(True):
+        with own_settings():
             return jax.make_jaxpr(self._at_point)(*point_shapes(self._equations))
 
     @property
@@ -180,7 +181,7 @@ class Program:
             return function(tuple(values), unread | dict(given))
 
         if digest is None:
-            with jax.enable_x64(True):
+            with own_settings():
                 program = jax.make_jaxpr(at_point)(values, {name: fields[name] for name in reads})
             digest = digest_of(program) + _salt(program)
         capacity = 1024 if over_states else 8192

@@ -14,6 +14,7 @@ from jax.core import ShapedArray
 from jax.extend.core import JaxprEqn, Literal
 
 from ..._backend.jaxprs import Atom, Traced, inner_programs
+from ..._backend.tracing import own_settings
 
 
 class NoFormula(Exception):
@@ -81,7 +82,7 @@ def as_fraction(number: float) -> Fraction:
 
 def translated(function: Callable[..., object], symbols: Sequence[sympy.Symbol]) -> list[sympy.Expr]:
     """Every element of what `function` returns. It takes a scalar for each symbol."""
-    with jax.enable_x64(True):
+    with own_settings():
         program = jax.make_jaxpr(function)(*[np.float64(0)] * len(symbols))
         results = _run(program, [np.array(symbol, object) for symbol in symbols])
     return [element for result in results for element in _expressions(result).flat]

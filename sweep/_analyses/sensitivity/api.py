@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from numpy.typing import ArrayLike
 
-from ..._batch.devices import host_device
+from ..._batch.devices import host_device, using
 from ..._batch.job import Job
 from ..._batch.runner import run_job
 from ..._errors import InputError, as_names, require_known
@@ -64,8 +64,9 @@ def sensitivity(
         >>> ds.elasticity_r0.sel(parameter=["beta1", "p"]).values.round(6).ravel().tolist()
         [1.0, -0.8]
     """
-    job = sensitivity_job(load_plan(experiment), method, of, times)
-    return run_job(job, store, device=device, shard=shard, client=client, overwrite=overwrite).dataset()
+    with using(device):
+        job = sensitivity_job(load_plan(experiment), method, of, times)
+        return run_job(job, store, device=device, shard=shard, client=client, overwrite=overwrite).dataset()
 
 
 def sensitivity_job(plan: Plan, method: str, of: str | Sequence[str] | None, times: ArrayLike | None) -> Job:

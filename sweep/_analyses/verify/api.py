@@ -10,11 +10,11 @@ from ..._batch.progress import counted, say, with_progress
 from ..._errors import InputError, as_count
 from ..._model.labels import is_decided
 from ..._model.model import as_rows
+from ..._readers.quiet import quietly
 from ..origin import ModelLike, Origin
 from ..stored import open_store, recorded
 from .checks import CHECKS
 from .compiled import Compiled, changed_since, on_cpu_in_float64
-from .flow import quietly
 from .forced_checks import check_forced
 from .outputs import OutputCheck
 from .point import Point

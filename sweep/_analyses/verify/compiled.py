@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..._backend.tracing import own_settings
 from ..._batch.header import changed_functions
 from ..._batch.job import Fingerprint
 from ..._model.equations import Equations, Parts
@@ -24,7 +25,7 @@ _FEW, _MANY = 12, 96
 
 @contextmanager
 def on_cpu_in_float64() -> Iterator[None]:
-    with jax.enable_x64(True), jax.default_device(jax.devices("cpu")[0]):
+    with own_settings(), jax.default_device(jax.devices("cpu")[0]):
         yield
 
 

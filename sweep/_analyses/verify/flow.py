@@ -1,6 +1,5 @@
 """Trajectories by LSODA, in logarithms, so that no trough is too deep to come back from."""
 
-import warnings
 from collections.abc import Iterator
 
 import numpy as np
@@ -90,11 +89,6 @@ class Flow:
                 elapsed, logs = solver.t, solver.y
                 yield origin + elapsed, logs
             origin += elapsed
-
-
-def quietly() -> warnings.catch_warnings:
-    """Overflow and failed steps are expected far from an answer, and the results are checked for them."""
-    return warnings.catch_warnings(action="ignore")
 
 
 def _without_gaps(logs: Logs) -> Logs:

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..._model.labels import Outcome, Regime
+from ..._readers.quiet import quietly
 from .field import Field, State
-from .flow import quietly
 from .limits import Care, LimitSet, find_limit_set
 from .roots import Equilibrium, find_equilibria, indices_add_up, refine
 
