@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 
 from sweep import Simplex
-from sweep._analyses.verify.field import Field
+from sweep._analyses.verify.field import SciPyField
 from sweep._analyses.verify.limits import Care
 from sweep._analyses.verify.opinion import Opinion
 
@@ -34,7 +34,7 @@ def numpy_field(model, point):
         result = np.stack(np.broadcast_arrays(*model.rhs(0.0, stepped, p)), axis=1)
         return result[:, :, 0].real, result.imag / (1e-20 * y[:, None, :])
 
-    return Field(rates, linearise, lambda y: y[:, infected].sum(axis=1), infected, scale, simplices)
+    return SciPyField(rates, linearise, lambda y: y[:, infected].sum(axis=1), infected, scale, simplices)
 
 
 def brute_force(model, point, slow_rate, starts=3, steps=12_000):

@@ -6,9 +6,9 @@ import numpy as np
 from jaxtyping import Float
 
 from .._batch.job import Arrays
-from .._model.labels import Outcome, Regime
+from .._model.labels import Outcome, Reason, Regime
 from .._model.outputs import Outputs
-from .._orbits.findings import Classification, Reason
+from .._orbits.findings import Classification
 from .._regimes.engine import Engine
 from .study import Study
 

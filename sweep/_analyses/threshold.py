@@ -14,7 +14,7 @@ _MOST_HALVINGS = 80
 
 # The value of everything that varies, by name.
 Varied = dict[str, np.ndarray]
-Params = Float[np.ndarray, "parameter line"]
+LineParams = Float[np.ndarray, "parameter line"]
 PerLine = Float[np.ndarray, " line"]
 OnLines = Float[np.ndarray, "line point"]
 
@@ -58,7 +58,7 @@ def choose_axis(rebuilt: Rebuilt, name: str | None) -> str:
     raise InputError(f"Name the axis to follow. Choose from: {', '.join(axes)}.")
 
 
-def _thresholds(rebuilt: Rebuilt, dataset: xr.Dataset, along: str, others: list[str]) -> Params:
+def _thresholds(rebuilt: Rebuilt, dataset: xr.Dataset, along: str, others: list[str]) -> LineParams:
     """The parameters at each line's threshold; NaN where the line has none."""
     sizes = {name: dataset.sizes[name] for name in (*others, along)}
     order = np.argsort(dataset[along].values)
@@ -122,7 +122,7 @@ def _count(rebuilt: Rebuilt, points: Varied) -> np.ndarray:
     return np.where(found.complete | (found.n_endemic > 0), found.n_endemic, np.nan)
 
 
-def _r0(rebuilt: Rebuilt, params: Params) -> PerLine:
+def _r0(rebuilt: Rebuilt, params: LineParams) -> PerLine:
     return np.where(np.isfinite(params).all(axis=0), rebuilt.engine.r0(params), np.nan)
 
 

@@ -3,10 +3,9 @@
 from .._batch.job import Variable
 from .._batch.ledger import GROUP
 from .._errors import InputError, require_known
-from .._model.labels import Outcome, Regime, flag_attributes
+from .._model.labels import Outcome, Reason, Regime, flag_attributes
 from .._model.model import has_r0
 from .._model.plan import Plan
-from .._orbits.findings import Reason
 
 # The DFE and seven endemic equilibria. Empty slots hold NaN, which takes almost no room on disk.
 EQUILIBRIUM_SLOTS = 8

@@ -13,7 +13,7 @@ from jax.interpreters.partial_eval import dce_jaxpr
 
 from .jaxprs import Atom, Traced, array_type, callee, depends_on, opened, steps_of
 from .scalars import BOOL, Graph, Scalar, Unsupported
-from .values import Constant, Index, Lazy, Shape, Value, Written
+from .values import ConstantArray, Index, Lazy, Shape, Value, Written
 
 Rule = Callable[["Evaluator", JaxprEqn, list[Value]], Value | list[Value]]
 # The element of a result at an index, from the operands.
@@ -79,7 +79,7 @@ class Evaluator:
         require_supported(dtype)
         values = np.asarray(values, dtype)
         return (
-            Constant(self.graph, values)
+            ConstantArray(self.graph, values)
             if values.shape
             else Written.one(self.graph.constant(values[()], dtype))
         )

@@ -64,7 +64,7 @@ class Written(Value):
         return np.array([x.value for x in self.items.flat], self.dtype).reshape(self.shape)
 
 
-class Constant(Value):
+class ConstantArray(Value):
     """Kept as an array of numbers, so that a long data series costs nothing for each element."""
 
     def __init__(self, graph: Graph, values: np.ndarray) -> None:
@@ -97,7 +97,7 @@ class Lazy(Value):
 
 def is_unrolled(x: Value) -> bool:
     """Whether it can be read only at indices that are known while compiling."""
-    return isinstance(x, Written | Constant)
+    return isinstance(x, Written | ConstantArray)
 
 
 def as_index(graph: Graph, at: Scalar | int) -> Scalar:

@@ -14,7 +14,7 @@ CONSTANTS, CONCLUSIONS = "constants", "conclusions"
 
 
 @dataclass(frozen=True)
-class Record:
+class ChunkRecord:
     # Size and CRC-32, by path within the store.
     files: dict[str, list[int]]
     points: int = 0
@@ -30,7 +30,7 @@ class Entry:
     """What a record and its files come to."""
 
     # None unless the results are all there. The revisable ones are not counted.
-    record: Record | None
+    record: ChunkRecord | None
     # The arrays with a file that is missing, torn or stale.
     damaged: frozenset[str] = frozenset()
     # Whether the revisable arrays have to be worked out again.
@@ -50,7 +50,7 @@ class Ledger:
     def path(self, name: int | str) -> Path:
         return self.store / GROUP / f"{name}.json"
 
-    def write(self, name: int | str, record: Record, contents: Mapping[str, bytes]) -> None:
+    def write(self, name: int | str, record: ChunkRecord, contents: Mapping[str, bytes]) -> None:
         files = {self.store / key: content for key, content in contents.items()}
         write_together(files | {self.path(name): json.dumps(asdict(record)).encode()})
 
@@ -59,14 +59,14 @@ class Ledger:
         present = names_in(self.store / GROUP)
         return {name: self._entry(name, thorough) for name in names if self.path(name).name in present}
 
-    def read(self, name: int | str, *, thorough: bool) -> Record | None:
+    def read(self, name: int | str, *, thorough: bool) -> ChunkRecord | None:
         return self.entries([name], thorough=thorough).get(name, Entry(None)).record
 
-    def record(self, name: int | str) -> Record:
+    def record(self, name: int | str) -> ChunkRecord:
         """As written, unchecked."""
         fields = json.loads(self.path(name).read_bytes())
         later = fields.get("revision", ""), fields.get("version", "")
-        return Record(fields["files"], fields["points"], fields["counts"], fields["device"], *later)
+        return ChunkRecord(fields["files"], fields["points"], fields["counts"], fields["device"], *later)
 
     def _entry(self, name: int | str, thorough: bool) -> Entry:
         revisable = set(self.revisable if isinstance(name, int) else ())

@@ -24,7 +24,7 @@ from .workers import Crew
 if TYPE_CHECKING:
     from distributed import Client
 
-Work = Generator[int | None, None, None]
+Steps = Generator[int | None, None, None]
 HOW_TO_GO_ON = "Run the same command again, without --overwrite, to go on."
 
 
@@ -75,7 +75,7 @@ def _require_compatible(store: object, shard: object, overwrite: bool) -> None:
         )
 
 
-def _choose_workers(job: Job, cluster: "Client | None", kind: str) -> tuple[Callable[..., Work], str, str]:
+def _choose_workers(job: Job, cluster: "Client | None", kind: str) -> tuple[Callable[..., Steps], str, str]:
     """What runs the chunks, its name for the store, and a description for the log."""
     if cluster is None:
         devices = worker_devices(kind)
@@ -98,7 +98,7 @@ def _announce(sink: Store | Memory, missing: Sequence[int], mine: int, place: st
     say(f"Running {counted(pairs, 'pair')} in {counted(len(missing), 'chunk')} on {place}.")
 
 
-def _revise(store: Store, mine: Sequence[int], run_chunks: Callable[..., Work]) -> bool:
+def _revise(store: Store, mine: Sequence[int], run_chunks: Callable[..., Steps]) -> bool:
     """Redo the claims' flags where they are outdated. The shard that completes a store sees to all of it."""
     revision, revised = Revision(store.path, store.job, store.chunks), False
     for indices in (mine, range(len(store.chunks))):
@@ -114,7 +114,7 @@ def _revise(store: Store, mine: Sequence[int], run_chunks: Callable[..., Work]) 
     return revised
 
 
-def _follow(work: Work, sink: Store | Memory, indices: Sequence[int]) -> None:
+def _follow(work: Steps, sink: Store | Memory, indices: Sequence[int]) -> None:
     job = sink.job
     pairs = sum(map(sink.chunks.points, indices)) * job.pairs_per_point
     with _noting_signals() as signalled, closing(Progress(pairs)) as progress, closing(work):

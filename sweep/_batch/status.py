@@ -10,7 +10,7 @@ from .._errors import InputError
 from .chunks import Chunks
 from .cross_check import Check, read_checks
 from .header import Header, read_header
-from .ledger import CONCLUSIONS, CONSTANTS, GROUP, Record
+from .ledger import CONCLUSIONS, CONSTANTS, GROUP, ChunkRecord
 from .metadata import ROOT, read_json, read_root, torn_metadata
 
 # A store up to this size has its checksums read, and not just its files' sizes.
@@ -39,7 +39,7 @@ class Status:
         return self.chunks_done == self.chunks
 
 
-def status_of(chunks: Chunks, pairs_per_point: int, records: Sequence[Record]) -> Status:
+def status_of(chunks: Chunks, pairs_per_point: int, records: Sequence[ChunkRecord]) -> Status:
     counts: Counter[str] = Counter()
     for record in records:
         counts.update(record.counts)

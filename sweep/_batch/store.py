@@ -18,7 +18,7 @@ from .chunks import Chunks, bytes_per_point, chunks_of, shape_of
 from .cross_check import Check, write_check
 from .files import names_in, scratch_target
 from .job import KEPT, Arrays, Job, Variable
-from .ledger import CONCLUSIONS, CONSTANTS, GROUP, Ledger, Record, checksums
+from .ledger import CONCLUSIONS, CONSTANTS, GROUP, ChunkRecord, Ledger, checksums
 from .metadata import restore_metadata
 from .progress import counted, say
 from .room import require_memory
@@ -64,7 +64,7 @@ class Store:
     def write(self, index: int, arrays: Arrays, device: str) -> None:
         contents = self._encoded(index, arrays, list(self.job.layout.variables))
         points, counts = self.chunks.points(index), self.job.tally(arrays)
-        record = Record(checksums(contents), points, counts, device, self.job.revision(), __version__)
+        record = ChunkRecord(checksums(contents), points, counts, device, self.job.revision(), __version__)
         self.ledger.write(index, record, contents)
 
     def record_check(self, check: Check) -> None:
@@ -123,7 +123,7 @@ class Store:
         for name, variable in conclusions.items():
             values = _shaped(self.job, variable, results[name], ())
             contents[chunk_key(name, (0,) * values.ndim)] = encode(values, values.shape, variable.blank)
-        ledger.write(CONCLUSIONS, Record(checksums(contents)), contents)
+        ledger.write(CONCLUSIONS, ChunkRecord(checksums(contents)), contents)
 
     def status(self) -> Status:
         return read_status(self.path, checksums=False)
@@ -171,7 +171,7 @@ class Memory:
         require_memory(point_count(job.space) * bytes_per_point(job))
         self.job, self.chunks = job, chunks_of(job)
         self._attributes = attributes_of(job, device)
-        self._records: dict[int, Record] = {}
+        self._records: dict[int, ChunkRecord] = {}
         # Left unfilled: a run in memory gives every chunk or nothing.
         self._arrays = {
             name: np.empty(shape_of(job, variable, self.chunks.sizes), variable.dtype)
@@ -189,7 +189,7 @@ class Memory:
         for name, variable in self.job.layout.variables.items():
             target = self._arrays[name][(slice(None),) * len(variable.before) + region]
             target[...] = np.reshape(arrays[name], target.shape)
-        self._records[index] = Record({}, self.chunks.points(index), self.job.tally(arrays), device)
+        self._records[index] = ChunkRecord({}, self.chunks.points(index), self.job.tally(arrays), device)
 
     def record_check(self, check: Check) -> None:
         if (fields := asdict(check)) not in (known := json.loads(str(self._attributes.get("checks", "[]")))):

@@ -11,7 +11,7 @@ from .. import __version__
 from .._errors import InputError
 from .chunks import Chunks, shape_of
 from .job import Constant, Job, Variable
-from .ledger import CONSTANTS, GROUP, Ledger, Record, checksums
+from .ledger import CONSTANTS, GROUP, ChunkRecord, Ledger, checksums
 from .metadata import ZSTD_LEVEL, Metadata, array_metadata, group_metadata, members_of, write_metadata
 
 FORMAT = 1
@@ -67,7 +67,7 @@ def write_constants(path: Path, job: Job) -> None:
             key = chunk_key(name, (at, *[0] * (len(block) - 1)))
             values = constant.values[first : first + block[0]]
             contents[key] = encode(values, block, "" if values.dtype == object else 0)
-    Ledger(path).write(CONSTANTS, Record(checksums(contents)), contents)
+    Ledger(path).write(CONSTANTS, ChunkRecord(checksums(contents)), contents)
 
 
 def chunk_key(name: str, position: tuple[int, ...]) -> str:

@@ -90,7 +90,7 @@ class Node(NamedTuple):
     orientation: Number
 
 
-class Curve(NamedTuple):
+class RestCurve(NamedTuple):
     invader: Rows
     # The states that began at the first share, until the curve has begun again at the second.
     faint: Rows
@@ -103,7 +103,7 @@ class Curve(NamedTuple):
 
 
 class _Corrector(NamedTuple):
-    curve: Curve
+    curve: RestCurve
     # The iterate, for the node after the curve's own.
     state: Vector
     growth: Number
@@ -134,16 +134,18 @@ def first_share(equations: EquilibriumEquations, root: Vector, invader: Rows, pa
     return lax.cond(imports > ZERO, below_any_root, lambda: jnp.full((), THRESHOLDS.first_share))
 
 
-def new_curve(root: Vector, invader: Rows, brought: Rows, share: Number, going: Flag) -> Curve:
+def new_curve(root: Vector, invader: Rows, brought: Rows, share: Number, going: Flag) -> RestCurve:
     """`brought` marks the other states that the invader fills."""
     zero, faint = jnp.zeros(()), invader | brought
     node = Node(jnp.where(faint, share, root), zero, jnp.zeros_like(root), zero, zero)
-    return Curve(invader, faint, node, step=zero, solves=jnp.int32(0), going=going, lost=jnp.zeros((), bool))
+    return RestCurve(
+        invader, faint, node, step=zero, solves=jnp.int32(0), going=going, lost=jnp.zeros((), bool)
+    )
 
 
 def to_next_equilibrium(
-    equations: EquilibriumEquations, curve: Curve, params: Params, strict: Flag
-) -> tuple[Curve, Vector, Flag]:
+    equations: EquilibriumEquations, curve: RestCurve, params: Params, strict: Flag
+) -> tuple[RestCurve, Vector, Flag]:
     """The curve just past its next equilibrium or at its end, a guess at that, and whether there is one.
 
     If `strict`, each node is corrected to full precision, as a hairpin bend needs, and no step may jump
@@ -180,7 +182,7 @@ def to_next_equilibrium(
     return last.curve, last.state, last.crossed
 
 
-def _predicted(curve: Curve, levelling: Number | float = 0.0) -> tuple[Vector, Number]:
+def _predicted(curve: RestCurve, levelling: Number | float = 0.0) -> tuple[Vector, Number]:
     """Toward a curve's end the growth levels off exponentially, at about this rate."""
     node, step = curve.node, curve.step
     along = jnp.where(levelling > 0.1, (1 - jnp.exp(-levelling * step)) / levelling, step)
@@ -218,12 +220,12 @@ def _corrected(equations: EquilibriumEquations, corrector: _Corrector, params: P
     return _Correction(node, change, sensitivity=1 / jnp.max(removal * local.weight))
 
 
-def _is_shortest(curve: Curve) -> Flag:
+def _is_shortest(curve: RestCurve) -> Flag:
     """Also before the first node."""
     return curve.step < THRESHOLDS.shortest_step
 
 
-def _has_jumped(curve: Curve, new: Node) -> Flag:
+def _has_jumped(curve: RestCurve, new: Node) -> Flag:
     """To a branch that passes close by. Alike patches have branches that do cross, however short the step."""
     return (new.orientation != curve.node.orientation) & (curve.step > THRESHOLDS.crossing_step)
 
@@ -272,12 +274,12 @@ def _step_test(old: Node, correction: _Correction, step: Number) -> tuple[Flag, 
 
 def _after_solve(
     equations: EquilibriumEquations,
-    curve: Curve,
+    curve: RestCurve,
     accepted: Flag,
     rejected: Flag,
     new: Node,
     next_step: Number,
-) -> Curve:
+) -> RestCurve:
     """The curve after one more solve: at the new node, with a shorter step, or as it was."""
     old, step, usual = curve.node, curve.step, THRESHOLDS.usual_step
     is_stuck = rejected & _is_shortest(curve)
@@ -288,7 +290,7 @@ def _after_solve(
     next_step = jnp.where(step > 0, next_step, THRESHOLDS.longest_step)
     lost = (is_stuck & ~begins_again) | (curve.solves > THRESHOLDS.most_solves)
     restarted = old._replace(state=jnp.where(begins_again & curve.faint, THRESHOLDS.second_share, old.state))
-    return Curve(
+    return RestCurve(
         invader=curve.invader,
         faint=curve.faint & ~begins_again,
         node=tree_where(accepted, new, restarted),

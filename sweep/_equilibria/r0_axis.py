@@ -10,9 +10,9 @@ from .._model.parameter import Parameter, allowed_range, is_allowed
 
 Values = Float[np.ndarray, "params points"]
 PerPoint = Float[np.ndarray, " points"]
-Columns = Int[np.ndarray, " points"]
+PointNumbers = Int[np.ndarray, " points"]
 # From a value's logarithm and the points it is tried at, the logarithm of R0 over its target.
-Miss = Callable[[PerPoint | float, Columns], PerPoint]
+Miss = Callable[[PerPoint | float, PointNumbers], PerPoint]
 
 
 def solve_for_r0(
@@ -26,12 +26,12 @@ def solve_for_r0(
     """The row's value that gives each target, or NaN. `within` is the relative error of `r0` itself."""
     target = np.broadcast_to(np.asarray(target, float), values.shape[1:])
 
-    def r0_with(value: PerPoint | float, columns: Columns) -> PerPoint:
+    def r0_with(value: PerPoint | float, columns: PointNumbers) -> PerPoint:
         trial = values[:, columns]
         trial[row] = value
         return r0(trial)
 
-    def miss(logarithm: PerPoint | float, columns: Columns) -> PerPoint:
+    def miss(logarithm: PerPoint | float, columns: PointNumbers) -> PerPoint:
         apart = np.log(r0_with(np.exp(logarithm), columns) / target[columns])
         return np.where(abs(apart) < within, 0, apart)
 
@@ -47,7 +47,7 @@ def solve_for_r0(
     return np.where(is_allowed(parameter, answer), answer, np.nan)
 
 
-def _secant(miss: Miss, at: Columns, old: PerPoint) -> PerPoint:
+def _secant(miss: Miss, at: PointNumbers, old: PerPoint) -> PerPoint:
     """R0 is often a power of the parameter, and then one step in logarithms is exact."""
     answer, left = np.full(len(at), np.nan), np.arange(len(at))
     old_miss, new = miss(old, at), old - 0.1
@@ -66,7 +66,7 @@ def _secant(miss: Miss, at: Columns, old: PerPoint) -> PerPoint:
     return answer
 
 
-def _bisection(miss: Miss, at: Columns, ladder: Float[np.ndarray, " rungs"]) -> PerPoint:
+def _bisection(miss: Miss, at: PointNumbers, ladder: Float[np.ndarray, " rungs"]) -> PerPoint:
     """For an R0 that is flat in places, as when it is the larger of two strains'."""
     answer = np.full(len(at), np.nan)
     if len(ladder) < 2:

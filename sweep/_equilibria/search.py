@@ -12,7 +12,7 @@ from .._numerics.linalg import Flag, Number, Vector
 from .._numerics.trees import Count, first_true, item, take, tree_where
 from .._system.field import Params
 from .._system.structure import Structure
-from .continuation import Curve, first_share, new_curve, to_next_equilibrium
+from .continuation import RestCurve, first_share, new_curve, to_next_equilibrium
 from .newton import EquilibriumEquations, Rows, newton
 from .seeds import disease_free_seeds, spread_seed
 
@@ -46,7 +46,7 @@ class _Search(NamedTuple):
     invasion: Count
     # Counts through every root with every patch.
     patch: Count
-    curve: Curve
+    curve: RestCurve
     # Whether the curve is sure to exist, so that it is lost if it cannot begin, and whether it is only a try.
     needed: Flag
     optional: Flag

@@ -19,7 +19,7 @@ from .._backend.tracing import own_settings
 from .blame import is_library_file, refuse_line
 
 # Gives a value when asked, so that only what leads to an index is ever computed. None if it is not known.
-Lazy = Callable[[], ArrayLike] | None
+Deferred = Callable[[], ArrayLike] | None
 _MOST_TURNS = 1024
 # What `x[i]`, `x.at[i]` and their like call first.
 _INDEXING = re.compile(r"getitem|\.op$|_IndexUpdateRef|take|dynamic_")
@@ -43,12 +43,12 @@ def _has_index(program: Traced) -> bool:
     return any(map(_is_index, steps_of(program)))
 
 
-def _walk(program: Traced, inputs: Sequence[Lazy], caller: JaxprEqn | None) -> list[Lazy]:
+def _walk(program: Traced, inputs: Sequence[Deferred], caller: JaxprEqn | None) -> list[Deferred]:
     jaxpr = getattr(program, "jaxpr", program)
-    known: dict[Atom, Lazy] = dict(zip(jaxpr.invars, inputs, strict=True))
+    known: dict[Atom, Deferred] = dict(zip(jaxpr.invars, inputs, strict=True))
     known |= zip(jaxpr.constvars, map(_given, getattr(program, "consts", ())), strict=False)
 
-    def read(atom: Atom) -> Lazy:
+    def read(atom: Atom) -> Deferred:
         return _given(atom.val) if isinstance(atom, Literal) else known.get(atom)
 
     for step in jaxpr.eqns:
@@ -57,7 +57,7 @@ def _walk(program: Traced, inputs: Sequence[Lazy], caller: JaxprEqn | None) -> l
             inner_programs(step),
             step.primitive.name,
         )
-        results: Sequence[Lazy] = ()
+        results: Sequence[Deferred] = ()
         if _is_index(step):
             _check(step, operands, caller)
         if called := callee(step):
@@ -77,16 +77,16 @@ def _walk(program: Traced, inputs: Sequence[Lazy], caller: JaxprEqn | None) -> l
     return [read(atom) for atom in jaxpr.outvars]
 
 
-def _given(value: ArrayLike) -> Lazy:
+def _given(value: ArrayLike) -> Deferred:
     return lambda: value
 
 
-def _evaluate(step: JaxprEqn, operands: Sequence[Lazy]) -> Sequence[ArrayLike]:
+def _evaluate(step: JaxprEqn, operands: Sequence[Deferred]) -> Sequence[ArrayLike]:
     result = step.primitive.bind(*(operand() for operand in operands if operand), **step.params)
     return result if step.primitive.multiple_results else [result]
 
 
-def _walk_loop(step: JaxprEqn, operands: list[Lazy]) -> None:
+def _walk_loop(step: JaxprEqn, operands: list[Deferred]) -> None:
     body = step.params["jaxpr"]
     constants, carried = scan_counts(step)
     first_scanned = constants + carried
@@ -98,7 +98,7 @@ def _walk_loop(step: JaxprEqn, operands: list[Lazy]) -> None:
         carry = [result and _given(result()) for result in results]
 
 
-def _check(step: JaxprEqn, operands: Sequence[Lazy], caller: JaxprEqn | None) -> None:
+def _check(step: JaxprEqn, operands: Sequence[Deferred], caller: JaxprEqn | None) -> None:
     name, shape = step.primitive.name, _shape(step.invars[0])
     if name.startswith("dynamic"):
         sizes = step.params["slice_sizes"] if name == "dynamic_slice" else _shape(step.invars[1])

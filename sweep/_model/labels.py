@@ -25,6 +25,22 @@ class Outcome(IntEnum):
     failed = 5
 
 
+class Reason(IntEnum):
+    """Why a trajectory or a point has no answer."""
+
+    none = 0
+    out_of_steps = 1
+    marginal = 2
+    no_dfe = 3
+    not_finite = 4
+    unbounded = 5
+    no_such_r0 = 6
+    lost_curve = 7
+    not_isolated = 8
+    too_many = 9
+    negative = 10
+
+
 def is_decided(regime: np.ndarray) -> np.ndarray:
     return (regime > Regime.pending) & (regime < Regime.undecided)
 

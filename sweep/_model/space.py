@@ -111,7 +111,7 @@ class Sample:
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class PointTable:
     """With no columns, the single point that the fixed parameters give."""
 
     coordinates: dict[str, np.ndarray]

@@ -10,7 +10,7 @@ from jaxtyping import Array, Int
 from .._model.solver import ROSENBROCK, Method
 from .linalg import Flag, Number, Vector
 
-Field = Callable[[Number, Vector], Vector]
+RightHandSide = Callable[[Number, Vector], Vector]
 
 # The next step aims at this share of the size that the error allows, and changes by a factor in this range.
 _SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.9, 0.2, 10
@@ -41,7 +41,7 @@ class Attempt(NamedTuple):
 
 def attempt(
     method: Method,
-    field: Field,
+    field: RightHandSide,
     t: Number,
     step_size: Number,
     state: Vector,

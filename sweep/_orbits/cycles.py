@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._system.coordinates import Coordinates, Point
-from .returns import Verdict
+from .returns import TurnVerdict
 
 MOST_CYCLES = 4
 # The extremes of chaos vary from one stretch to the next by up to this share of its extent.
@@ -32,7 +32,7 @@ class Cycle(NamedTuple):
         return cls._make((number, np.zeros(slots, bool), number, number, number, point, point))
 
 
-def cycle_of(verdict: Verdict) -> Cycle:
+def cycle_of(verdict: TurnVerdict) -> Cycle:
     extent, endemic = verdict.extent, ~verdict.disease_free
     return Cycle(
         period=jnp.where(verdict.aperiodic, jnp.inf, extent.time),

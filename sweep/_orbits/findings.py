@@ -2,30 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields, is_dataclass
-from enum import IntEnum
 from functools import cached_property
 from typing import TypeVar, cast
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, Int8, UInt8
 
-Finding = TypeVar("Finding")
+from .._model.labels import Reason
 
-
-class Reason(IntEnum):
-    """Why a trajectory or a point has no answer."""
-
-    none = 0
-    out_of_steps = 1
-    marginal = 2
-    no_dfe = 3
-    not_finite = 4
-    unbounded = 5
-    no_such_r0 = 6
-    lost_curve = 7
-    not_isolated = 8
-    too_many = 9
-    negative = 10
+Findings = TypeVar("Findings")
 
 
 REMEDIES = {
@@ -102,24 +87,24 @@ def count_in_rows(flags: Bool[np.ndarray, "points slots"]) -> Int[np.ndarray, " 
     return sum(flags.T, np.zeros(len(flags), np.int64))
 
 
-def joined(pieces: list[Finding], order: Int[np.ndarray, " points"] | None = None) -> Finding:
+def joined(pieces: list[Findings], order: Int[np.ndarray, " points"] | None = None) -> Findings:
     """Along the first axis, and then in that `order`. Pieces may differ in their number of equilibria."""
     first = pieces[0]
     if first is None or (len(pieces) == 1 and order is None):
         return first
     if is_dataclass(first):
         parts = (joined([getattr(piece, field.name) for piece in pieces], order) for field in fields(first))
-        return cast(Callable[..., Finding], type(first))(*parts)
+        return cast(Callable[..., Findings], type(first))(*parts)
     arrays = cast(list[np.ndarray], pieces)
     shape = np.max([x.shape for x in arrays], axis=0)[1:]
     empty = np.nan if arrays[0].dtype.kind in "fc" else 0
     for at, x in enumerate(arrays):
         if any(extra := shape - x.shape[1:]):
             arrays[at] = np.pad(x, [(0, 0), *((0, more) for more in extra)], constant_values=empty)
-    return cast(Finding, np.concatenate(arrays) if order is None else np.concatenate(arrays)[order])
+    return cast(Findings, np.concatenate(arrays) if order is None else np.concatenate(arrays)[order])
 
 
-def overlaid(old: Finding, columns: Int[np.ndarray, " some"], new: Finding) -> Finding:
+def overlaid(old: Findings, columns: Int[np.ndarray, " some"], new: Findings) -> Findings:
     """`old`, with those of its points replaced."""
     order = np.arange(len(getattr(old, fields(old)[1].name)))  # type: ignore[arg-type]
     order[columns] = len(order) + np.arange(len(columns))

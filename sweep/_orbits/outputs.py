@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, UInt8
 from .._backend.tables import Table
 from .._backend.tracing import repeated
 from .._backend.work import Round, Rounds, Work
+from .._model.labels import Reason
 from .._model.outputs import Output, Outputs, quantity
 from .._model.solver import Method, is_explicit
 from .._numerics.linalg import Flag, Number, Vector
@@ -19,7 +20,6 @@ from .._numerics.trees import Count, tree_where
 from .._system.compiled import CompiledModel, Values
 from .._system.field import Params, VectorField
 from .._system.transient import Course, Transient
-from .findings import Reason
 from .peaks import Peak, highest_in_step
 from .trajectories import Task, in_blocks, passes
 

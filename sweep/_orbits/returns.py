@@ -60,7 +60,7 @@ class ReturnThresholds:
 THRESHOLDS = ReturnThresholds()
 
 
-class Window(NamedTuple):
+class ReturnWindow(NamedTuple):
     """The returns since an anchor. It starts again, twice as long, each time it fills (Brent, 1980)."""
 
     anchor: Point
@@ -86,10 +86,10 @@ class History(NamedTuple):
     leap: Point
     leaps: Count
     reversals: Count
-    window: Window
+    window: ReturnWindow
 
 
-class Verdict(NamedTuple):
+class TurnVerdict(NamedTuple):
     rests: Flag
     # On a cycle, or else `aperiodic`.
     closed: Flag
@@ -137,7 +137,7 @@ def new_history(point: Point, rate_scale: Number) -> History:
         leap=origin,
         leaps=jnp.int32(0),
         reversals=jnp.int32(0),
-        window=Window(
+        window=ReturnWindow(
             point, Stretch.at(point), returns=jnp.int32(0), capacity=jnp.int32(1), earlier_high=point
         ),
     )
@@ -145,7 +145,7 @@ def new_history(point: Point, rate_scale: Number) -> History:
 
 def update_at_return(
     coordinates: Coordinates, setting: Setting, segment: Segment, history: History
-) -> tuple[Segment, History, Verdict]:
+) -> tuple[Segment, History, TurnVerdict]:
     """For a segment that has ended: the next one, and the verdict so far."""
     gauge = _Gauge(coordinates, setting)
     turn = _measured(gauge, history, segment.landed, *_finished(gauge, history.section, segment))
@@ -155,7 +155,7 @@ def update_at_return(
     point = jnp.where(leaps, turn.end + moves_ahead * turn.move, turn.end)
     direction = jnp.where(turn.fading, 0, turn.move / turn.scale)
     section, is_kept = _next_section(gauge, history.section, turn, leaps)
-    restarted = Window(
+    restarted = ReturnWindow(
         point, Stretch.at(point), jnp.int32(0), jnp.where(leaps, 1, 2 * window.capacity), window.extent.high
     )
     history = History(
@@ -250,7 +250,7 @@ def _measured(
     )
 
 
-def _widened(gauge: _Gauge, window: Window, turn: _Turn) -> tuple[Window, Number, Flag]:
+def _widened(gauge: _Gauge, window: ReturnWindow, turn: _Turn) -> tuple[ReturnWindow, Number, Flag]:
     """Also how far the turn ended from the anchor, and whether the window's peaks match the last one's."""
     window = window._replace(extent=window.extent.joined(turn.extent), returns=window.returns + turn.landed)
     scale, move = gauge.scale(window.extent)[0], turn.end - window.anchor
@@ -262,13 +262,13 @@ def _widened(gauge: _Gauge, window: Window, turn: _Turn) -> tuple[Window, Number
     )
 
 
-def _is_full(window: Window, turn: _Turn) -> Flag:
+def _is_full(window: ReturnWindow, turn: _Turn) -> Flag:
     return turn.landed & (window.returns >= window.capacity)
 
 
 def _judged(
-    gauge: _Gauge, history: History, turn: _Turn, window: Window, from_anchor: Number, is_steady: Flag
-) -> Verdict:
+    gauge: _Gauge, history: History, turn: _Turn, window: ReturnWindow, from_anchor: Number, is_steady: Flag
+) -> TurnVerdict:
     closed, drift = THRESHOLDS.closed, turn.drift
     # Until the returns had nearly closed, the tolerance may have been loose.
     is_accurate = turn.is_whole & (history.drift <= THRESHOLDS.nearly_closed)
@@ -281,7 +281,7 @@ def _judged(
     never &= (turn.amplitude > THRESHOLDS.still) & ~in_one_turn
     extent = tree_where((in_several & (drift > 100 * closed)) | never, window.extent, turn.extent)
     vanished, infected = gauge.vanished(extent), gauge.coordinates.structure.infected[gauge.coordinates.kept]
-    return Verdict(
+    return TurnVerdict(
         rests=~turn.landed & _is_at_rest(gauge, turn),
         closed=in_one_turn | in_several | never,
         aperiodic=never & ~in_several,
@@ -308,7 +308,7 @@ def _is_at_rest(gauge: _Gauge, turn: _Turn) -> Flag:
     return rests & ~jnp.any(falling[:, None] & falling & gaining)
 
 
-def _leap(gauge: _Gauge, history: History, turn: _Turn, verdict: Verdict) -> tuple[Number, Flag]:
+def _leap(gauge: _Gauge, history: History, turn: _Turn, verdict: TurnVerdict) -> tuple[Number, Flag]:
     """How many of the last move to leap ahead, and whether to."""
     # A negligible log-state may move halfway to the error floor.
     halfway = jnp.where(gauge.logged, 0.5 * (gauge.log_floor - 3 - turn.extent.high), 0)

@@ -14,7 +14,7 @@ from .._model.limits import require_within
 from .numerals import marks_that_read
 from .text import decode, read_bytes
 
-Row = tuple[int, list[object]]
+NumberedRow = tuple[int, list[object]]
 _DELIMITERS = ",;\t| "
 _PREAMBLE = 200
 
@@ -22,7 +22,7 @@ _PREAMBLE = 200
 @dataclass
 class Cells:
     header: list[str]
-    rows: list[Row]
+    rows: list[NumberedRow]
     delimiter: str = ""
     guessed_encoding: bool = False
 
@@ -62,13 +62,13 @@ def _after_row_numbers(cells: Cells) -> str | None:
     return None
 
 
-def _split(text: str, delimiter: str) -> Iterator[Row]:
+def _split(text: str, delimiter: str) -> Iterator[NumberedRow]:
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     for cells in reader:
         yield reader.line_num, list(map(str.strip, cells))
 
 
-def _sheets(data: bytes, path: Path) -> list[list[Row]]:
+def _sheets(data: bytes, path: Path) -> list[list[NumberedRow]]:
     import openpyxl
 
     try:
@@ -99,7 +99,7 @@ def _header_score(cells: list[object], is_name: Callable[[str], bool]) -> int:
     return sum(is_name(str(cell)) for cell in cells)
 
 
-def _header_at(rows: list[Row], is_name: Callable[[str], bool]) -> int:
+def _header_at(rows: list[NumberedRow], is_name: Callable[[str], bool]) -> int:
     """The row that names most parameters. Among equals, the first with no number in it and numbers below."""
 
     def rank(at: int) -> tuple[int, bool]:
@@ -130,7 +130,7 @@ def _fit(text: str, delimiter: str, is_name: Callable[[str], bool]) -> tuple[int
     return len(named), tidy * bool(named), any(map(_has_number, rows)), delimiter != " ", len(cells.header)
 
 
-def _from_header(rows: list[Row], is_name: Callable[[str], bool]) -> Cells:
+def _from_header(rows: list[NumberedRow], is_name: Callable[[str], bool]) -> Cells:
     filled = [row for row in rows if row[1].count("") < len(row[1])]
     if not filled:
         return Cells([], [])

@@ -16,7 +16,7 @@ from .._model.outputs import as_outputs
 from .._model.parameter import require_allowed
 from .._model.plan import Plan
 from .._model.solver import as_solver
-from .._model.space import Space, Table, as_grid, as_sample, point_count
+from .._model.space import PointTable, Space, as_grid, as_sample, point_count
 from .._model.starts import as_starts
 from .loading import builtin_names, bundled_experiments, find_model, names_sbml, require_file
 from .table import read_table, table_from_columns
@@ -149,7 +149,7 @@ def _space(settings: dict[str, Any], model: Model, folder: Path, starts: int) ->
         return as_grid(settings["grid"], starts, model.parameters)
     if "sample" in kinds:
         return as_sample(settings["sample"], model.parameters)
-    return Table(_columns(settings["table"], model, folder) if kinds else {})
+    return PointTable(_columns(settings["table"], model, folder) if kinds else {})
 
 
 def _columns(table: object, model: Model, folder: Path) -> dict[str, np.ndarray]:

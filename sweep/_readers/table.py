@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from .._errors import InputError, as_declared, suggestion
-from .cells import Cells, Row, read_cells
+from .cells import Cells, NumberedRow, read_cells
 from .numerals import marks_that_read, plain_number, read_column, read_with
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
@@ -93,7 +93,7 @@ def _columns(cells: Cells, parameters: Sequence[str], source: str) -> dict[str, 
     return columns
 
 
-def _refuse_summary_row(columns: dict[str, np.ndarray], last: Row, source: str) -> None:
+def _refuse_summary_row(columns: dict[str, np.ndarray], last: NumberedRow, source: str) -> None:
     """A spreadsheet's closing row of totals would run as one more point."""
     number, cells = last
     label = next((cell for cell in cells if _SUMMARY.fullmatch(str(cell))), None)

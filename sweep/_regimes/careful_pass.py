@@ -14,19 +14,19 @@ from .._backend.tables import Table
 from .._backend.tracing import repeated
 from .._backend.work import Round, Rounds, Work
 from .._equilibria.neighbourhoods import NOWHERE, Targets, captured_by
+from .._model.labels import Reason
 from .._model.solver import Method
 from .._numerics.linalg import Flag, Number
 from .._numerics.stepping import Tolerance
 from .._numerics.trees import Count, first_true
 from .._orbits.cycles import Cycle, cycle_of, is_same_cycle
-from .._orbits.findings import Reason
 from .._orbits.returns import THRESHOLDS as RETURNS
 from .._orbits.returns import History, new_history, update_at_return
 from .._orbits.segments import Segment, new_segment, stepped
 from .._orbits.setting import Setting
 from .._system.coordinates import ABSENT, Coordinates, Point
 from .block import Block
-from .tally import Progress, is_pending
+from .tally import PassProgress, is_pending
 
 # What `LimitSet.attractor` holds, other than a slot, until it is matched with one.
 AT_REST, ON_CYCLE = -2, -3
@@ -78,7 +78,7 @@ class _State(NamedTuple):
 
 
 def careful_pass(coordinates: Coordinates, sizes: Sizes, method: Method) -> Work:
-    """Its arguments are the block, its `Progress`, the cycles that capture, and a `Tolerance`."""
+    """Its arguments are the block, its `PassProgress`, the cycles that capture, and a `Tolerance`."""
     follower = _Follower(coordinates, method, max(sizes.steps, THRESHOLDS.least_steps_per_round))
     return Work(
         Rounds(follower.begin, follower.advance), is_pending, (NOWHERE, Reason.none), lanes=sizes.few_lanes
@@ -91,7 +91,7 @@ class _Follower(NamedTuple):
     steps_per_round: int
 
     def begin(
-        self, job: Count, block: Block, _: Progress, cycles: Table[Cycle], __: Tolerance
+        self, job: Count, block: Block, _: PassProgress, cycles: Table[Cycle], __: Tolerance
     ) -> tuple[_Task, _State]:
         point, column = block.place_of(job)
         survey, first = block.surveys[point], block.start_of(point, column).point
@@ -105,7 +105,13 @@ class _Follower(NamedTuple):
         return _Task(job, survey.setting, survey.around.targets, known, survey.has_saddle), state
 
     def advance(
-        self, task: _Task, state: _State, block: Block, _: Progress, __: Table[Cycle], tolerance: Tolerance
+        self,
+        task: _Task,
+        state: _State,
+        block: Block,
+        _: PassProgress,
+        __: Table[Cycle],
+        tolerance: Tolerance,
     ) -> Round:
         coordinates, setting, history = self.coordinates, task.setting, state.history
         step = partial(

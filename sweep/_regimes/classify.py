@@ -11,14 +11,15 @@ from .._equilibria.equilibrium_set import EquilibriumSet
 from .._equilibria.neighbourhoods import NOWHERE
 from .._equilibria.search import MOST_SLOTS
 from .._equilibria.variants import Variant
+from .._model.labels import Reason
 from .._model.solver import Solver
-from .._orbits.findings import Classification, Equilibria, Reason, overlaid
+from .._orbits.findings import Classification, Equilibria, overlaid
 from .._system.compiled import CompiledModel, StateColumns
 from .block import Block, End, Start
 from .careful_pass import ON_CYCLE, LimitSet
 from .first_pass import stages_for
 from .points import Guesses, Points
-from .tally import Progress, Tally
+from .tally import PassProgress, Tally
 
 _SEARCHES = 3
 # Where most starts have settled, the rest get this many times `max_steps`, unless the user has lowered that.
@@ -125,7 +126,7 @@ def _followed(points: Points, block: Block, final_state: bool) -> _Followed:
     ends, cycles, limits = _first_pass(points, block), points.no_cycles(), None
     tallies = points.tally(block, ends, cycles, None)
     while tallies.part("agenda").part("anything").fetch().any():
-        progress = Progress(ends, tallies.part("agenda"))
+        progress = PassProgress(ends, tallies.part("agenda"))
         # A known cycle captures a trajectory that is only near it, which will not do for a final state.
         limits = points.careful_pass(block, progress, points.no_cycles() if final_state else cycles, limits)
         if (limits.part("attractor").fetch() == ON_CYCLE).any():

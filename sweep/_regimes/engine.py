@@ -20,10 +20,10 @@ from .._backend.tables import Table
 from .._equilibria.r0_axis import solve_for_r0
 from .._equilibria.variants import Variant, Variants
 from .._model.equations import Equations
-from .._model.labels import Outcome, Regime
+from .._model.labels import Outcome, Reason, Regime
 from .._model.outputs import Outputs, incidence_digest
 from .._model.solver import Solver
-from .._orbits.findings import Classification, Equilibria, Reason, joined
+from .._orbits.findings import Classification, Equilibria, joined
 from .._orbits.outputs import Measured, measure
 from .._orbits.periodic.disease_free import R0_WITHIN
 from .._orbits.periodic.return_map import ReturnMap

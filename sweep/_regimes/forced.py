@@ -5,12 +5,21 @@ import numpy as np
 from jaxtyping import Complex, Float, UInt8
 
 from .._backend.tables import Extent
-from .._model.labels import Outcome
+from .._model.labels import Outcome, Reason
 from .._numerics.linalg import Flag
-from .._orbits.findings import Classification, Equilibria, Reason
-from .._orbits.periodic.census import Census, lacks_dfe, stability, take_census
+from .._orbits.findings import Classification, Equilibria
+from .._orbits.periodic.census import PeriodicCensus, lacks_dfe, stability, take_census
 from .._orbits.periodic.disease_free import disease_free, opened, periodic_r0
-from .._orbits.periodic.return_map import Flags, Numbers, Orbits, Reasons, ReturnMap, States, stacked, take
+from .._orbits.periodic.return_map import (
+    Flags,
+    Numbers,
+    Orbits,
+    OrbitStates,
+    Reasons,
+    ReturnMap,
+    stacked,
+    take,
+)
 from .._orbits.periodic.sameness import first_alike, is_endemic
 from .._orbits.periodic.shooting import Limits, held, linearised
 from .._system.compiled import Values
@@ -19,7 +28,7 @@ from .labels import Candidates, Code, Labels, label, outcome_at, outcome_of
 _USUAL_ATTRACTORS = 16
 
 
-def dfe(step: ReturnMap, values: Values) -> States:
+def dfe(step: ReturnMap, values: Values) -> OrbitStates:
     return _in_units(step, values, take(disease_free(step, values.T)[1], np.s_[:, None]))[:, 0]
 
 
@@ -27,7 +36,9 @@ def r0(step: ReturnMap, values: Values) -> Numbers:
     return _r0(step, *disease_free(step, values.T))
 
 
-def floquet_exponents(step: ReturnMap, values: Values, shares: States) -> Complex[np.ndarray, "points kept"]:
+def floquet_exponents(
+    step: ReturnMap, values: Values, shares: OrbitStates
+) -> Complex[np.ndarray, "points kept"]:
     """Of the periodic solutions through these states, the leading one first."""
     least = 1e-3 * np.where(shares.any(axis=1), np.minimum(shares.max(axis=1), 1), 1)
     orbits = opened(Orbits.of(values.T, step.points(shares), least, step.model.periods(values)))
@@ -38,7 +49,7 @@ def floquet_exponents(step: ReturnMap, values: Values, shares: States) -> Comple
     return found.real / local.time[:, None] + 1j * (found.imag / local.time[:, None])
 
 
-def classify(step: ReturnMap, values: Values, starts: States, final_state: bool) -> Classification:
+def classify(step: ReturnMap, values: Values, starts: OrbitStates, final_state: bool) -> Classification:
     census = take_census(step, values.T, starts)
     solutions, ends, orbits = census.solutions, census.ends, census.orbits
     slots, signs = solutions.returns.shape[1], stability(solutions, orbits.span)
@@ -93,7 +104,7 @@ def _outcomes(
     return step.model.columns("outcome", one)(*map(np.ravel, given)).reshape(has_ended.shape)
 
 
-def _reason(step: ReturnMap, census: Census, signs: np.ndarray, uninfected: np.ndarray) -> Reasons:
+def _reason(step: ReturnMap, census: PeriodicCensus, signs: np.ndarray, uninfected: np.ndarray) -> Reasons:
     reason = np.delete(census.ends.reason, uninfected, axis=1).max(axis=1, initial=0)
     present, doubtful = census.solutions.returns > 0, reason <= Reason.out_of_steps
     reason[doubtful & (present & (signs == 0)).any(axis=1)] = Reason.marginal
@@ -101,7 +112,7 @@ def _reason(step: ReturnMap, census: Census, signs: np.ndarray, uninfected: np.n
     return reason
 
 
-def _equilibria(step: ReturnMap, values: Values, census: Census) -> Equilibria:
+def _equilibria(step: ReturnMap, values: Values, census: PeriodicCensus) -> Equilibria:
     solutions = census.solutions
     shown = is_endemic(step, solutions)
     key = np.where(shown, solutions.mean, np.inf)

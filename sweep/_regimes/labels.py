@@ -5,10 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, UInt8
 
-from .._model.labels import Outcome, Regime
+from .._model.labels import Outcome, Reason, Regime
 from .._numerics.linalg import Flag, Number
 from .._numerics.trees import Count, first_true, item
-from .._orbits.findings import Reason
 
 Code = UInt8[Array, ""]
 

@@ -5,13 +5,13 @@ from jax import lax
 
 from .._backend.tables import Table
 from .._equilibria.neighbourhoods import NOWHERE
+from .._model.labels import Reason
 from .._numerics.trees import Count, first_true, take, with_item
 from .._orbits.cycles import Cycle, is_same_cycle
-from .._orbits.findings import Reason
 from .._system.coordinates import Coordinates
 from .block import Block, End
 from .careful_pass import AT_REST, ON_CYCLE, LimitSet
-from .tally import Progress, is_pending
+from .tally import PassProgress, is_pending
 
 # How near a resting state must be to an equilibrium, and a cycle's extremes to another's.
 _AT_EQUILIBRIUM, _SAME_CYCLE = 1e-3, 0.06
@@ -21,7 +21,7 @@ def with_new_cycles(
     coordinates: Coordinates,
     point: Count,
     block: Block,
-    progress: Progress,
+    progress: PassProgress,
     cycles: Table[Cycle],
     limits: Table[LimitSet],
 ) -> Cycle:
@@ -41,7 +41,7 @@ def matched(
     coordinates: Coordinates,
     job: Count,
     block: Block,
-    _: Progress,
+    _: PassProgress,
     cycles: Table[Cycle],
     limits: Table[LimitSet],
 ) -> End:

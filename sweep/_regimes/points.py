@@ -29,7 +29,7 @@ from .block import Block, End, Start, Survey, survey
 from .careful_pass import LimitSet, careful_pass
 from .first_pass import Stage, first_pass
 from .matching import matched, with_new_cycles
-from .tally import Progress, Tally, is_pending, outcome, tally
+from .tally import PassProgress, Tally, is_pending, outcome, tally
 
 Guesses = Float[np.ndarray, "points guesses n"]
 
@@ -155,7 +155,7 @@ class Points:
         return kernel(self._extent, block, ends, cycles, np.bool_(earlier is None), wanted, into=earlier)
 
     def careful_pass(
-        self, block: Block, progress: Progress, cycles: Table[Cycle], earlier: Table[LimitSet] | None
+        self, block: Block, progress: PassProgress, cycles: Table[Cycle], earlier: Table[LimitSet] | None
     ) -> Table[LimitSet]:
         solver = self.model.solver
         work = partial(careful_pass, self.equations.coordinates, self.model.sizes, solver.stiff_method)
@@ -164,13 +164,13 @@ class Points:
         return kernel(progress.ends.extent, block, progress, cycles, tolerance, into=earlier)
 
     def with_new_cycles(
-        self, block: Block, progress: Progress, cycles: Table[Cycle], limits: Table[LimitSet]
+        self, block: Block, progress: PassProgress, cycles: Table[Cycle], limits: Table[LimitSet]
     ) -> Table[Cycle]:
         each = partial(with_new_cycles, self.equations.coordinates)
         return self._of_points("cycles", each)(self._extent, block, progress, cycles, limits)
 
     def matched(
-        self, block: Block, progress: Progress, cycles: Table[Cycle], limits: Table[LimitSet]
+        self, block: Block, progress: PassProgress, cycles: Table[Cycle], limits: Table[LimitSet]
     ) -> Table[End]:
         work = Work(partial(matched, self.equations.coordinates), is_pending, lanes=self.model.sizes.tile)
         return self._kernel("match", lambda: work)(

@@ -10,10 +10,10 @@ from jaxtyping import Array, Bool, Float, Int8, UInt8
 from .._backend.tables import Table
 from .._equilibria.equilibrium_set import EquilibriumSet
 from .._equilibria.neighbourhoods import NOWHERE
+from .._model.labels import Reason
 from .._numerics.linalg import Flag, Number
 from .._numerics.trees import Count, embed, item
 from .._orbits.cycles import Cycle
-from .._orbits.findings import Reason
 from .._system.structure import Structure
 from .block import Block, End, Start
 from .labels import Candidates, Code, Labels, is_failure, label, outcome_at, outcome_of
@@ -46,7 +46,7 @@ class Tally(NamedTuple):
     agenda: Agenda
 
 
-class Progress(NamedTuple):
+class PassProgress(NamedTuple):
     ends: Table[End]
     agendas: Table[Agenda]
 
@@ -69,7 +69,7 @@ class _Seen(NamedTuple):
     urgency: Count
 
 
-def is_pending(job: Count, block: Block, progress: Progress, *_: object) -> Flag:
+def is_pending(job: Count, block: Block, progress: PassProgress, *_: object) -> Flag:
     point, column = block.place_of(job)
     end, agenda = progress.ends[job], progress.agendas[point]
     is_unsettled = _is_unsettled(block.start_of(point, column), end)

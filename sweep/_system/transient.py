@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 from .._model.equations import Equations
 from .._model.solver import Method
 from .._numerics.linalg import Flag, Number, Vector
-from .._numerics.stepping import Field, Tolerance, attempt, first_step_size
+from .._numerics.stepping import RightHandSide, Tolerance, attempt, first_step_size
 from .._numerics.trees import take, tree_where
 from .field import Params, VectorField
 from .trials import Trials, transitive_closure
@@ -76,13 +76,13 @@ class Transient:
         since, until = jumps_around(self.field.equations, t, params)
         return held_between(since.astype(params.dtype), until.astype(params.dtype)), until
 
-    def rates_from(self, t: Number, params: Params) -> tuple[Field, Number]:
+    def rates_from(self, t: Number, params: Params) -> tuple[RightHandSide, Number]:
         """The rates between the jumps on either side of `t`, and the time of the next."""
         inside, jump = self.between_jumps(t, params)
         return lambda t, state: self.field.rates(inside(t.astype(state.dtype)), state, params), jump
 
     def attempt(
-        self, method: Method, tolerance: Tolerance, rates: Field, stop: Number, course: Course
+        self, method: Method, tolerance: Tolerance, rates: RightHandSide, stop: Number, course: Course
     ) -> Attempted:
         """One step toward `stop`. Rows past the model's own are quadratures, and set no step's size."""
         state, scale_exponent, t, size = course

@@ -10,8 +10,8 @@ from .._model.equations import Equations
 from .._model.parameter import allowed_range
 
 Mask = Bool[np.ndarray, " n"]
-Block = Float[np.ndarray, "n trials"]
-HostRates = Callable[[Block, Float[np.ndarray, "params trials"]], Block]
+TrialStates = Float[np.ndarray, "n trials"]
+HostRates = Callable[[TrialStates, Float[np.ndarray, "params trials"]], TrialStates]
 
 _TRIALS = 128
 # What stands in for an absent state, and the least rate that it cannot explain.
@@ -49,7 +49,7 @@ class Trials:
         infected, whole = self.equations.infected[:, None], self._rates
         fed = self.widened(~self.equations.infected)[:, None] & infected
 
-        def rates(states: Block, params: Float[np.ndarray, "params trials"]) -> Block:
+        def rates(states: TrialStates, params: Float[np.ndarray, "params trials"]) -> TrialStates:
             imports = whole(np.where(infected, _ABSENT_INFECTED, states), params)
             return whole(states, params) - np.where(fed, imports, 0)
 
@@ -57,10 +57,10 @@ class Trials:
         closed._rates, closed._closures = rates, {}
         return closed
 
-    def rates(self, states: Block) -> Block:
+    def rates(self, states: TrialStates) -> TrialStates:
         return self._rates(states, np.tile(self.params, states.shape[1] // _TRIALS))
 
-    def with_only(self, present: Mask) -> Block:
+    def with_only(self, present: Mask) -> TrialStates:
         nothing = np.where(self.equations.infected, _ABSENT_INFECTED, _ABSENT)
         return np.where(present[:, None], self.states, nothing[:, None])
 
@@ -112,7 +112,7 @@ class Trials:
         """Whether each infected row gains what the column loses, by infection or by progression."""
         infected, count = self.equations.infected, _TRIALS // 4
 
-        def effects(states: Block, left: float = 0.9) -> Float[np.ndarray, "n n trials"]:
+        def effects(states: TrialStates, left: float = 0.9) -> Float[np.ndarray, "n n trials"]:
             nudged = [states * np.where(unit, left, 1)[:, None] for unit in np.eye(self.size, dtype=bool)]
             after = self.rates(np.hstack(nudged)).reshape(self.size, self.size, -1)
             return (self.rates(states)[:, None] - after)[..., :count] * scale[:, None, None]
@@ -126,7 +126,7 @@ class Trials:
         drained = ((gain > _FLOWING).mean(axis=2) > 0.7) & ((loss > 0.3 * gain).mean(axis=2) > 0.2)
         return infected[:, None] & (matched | (drained & ~infected))
 
-    def is_linear(self, rows: Mask, columns: Mask, states: Block) -> bool:
+    def is_linear(self, rows: Mask, columns: Mask, states: TrialStates) -> bool:
         """Whether the rates of `rows` are affine in `columns`, with the others as in `states`."""
         other = np.where(columns[:, None], np.roll(states, 1, axis=1), states)
         left, right, middle = (self.rates(x)[rows] for x in (states, other, (states + other) / 2))

@@ -7,7 +7,7 @@ from classifying import classified, names, outcomes, study_of, values_of
 from scipy.optimize import brentq
 
 import sweep
-from sweep._orbits.findings import Reason
+from sweep._model.labels import Reason
 from sweep._readers.experiment import load_plan
 
 

@@ -10,7 +10,7 @@ from scipy.optimize import minimize_scalar
 from scipy.signal import argrelmin
 
 import sweep
-from sweep._orbits.findings import Reason
+from sweep._model.labels import Reason
 from sweep._regimes import first_pass
 from sweep._regimes.points import Points
 

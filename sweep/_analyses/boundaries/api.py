@@ -13,7 +13,7 @@ from ..._model.model import has_r0
 from ..rebuilt import ModelLike, Rebuilt
 from ..stored import free_axes
 from .bisected import global_curves, nonsmooth_curves, threshold_curves
-from .census import Census
+from .census import EquilibriumCensus
 from .curves import Curve, as_curve, local_curves, polylines
 from .geometry import distance_to
 from .names import KINDS, axis_variable
@@ -28,7 +28,7 @@ def boundaries(dataset: xr.Dataset, model: ModelLike = None) -> xr.Dataset:
             "Boundaries follow equilibria, and a model that depends on time has none. Map it finer."
         )
     window = Window(rebuilt, _two_axes(rebuilt))
-    census = Census(window)
+    census = EquilibriumCensus(window)
     # Steps that go astray carry NaN, and are told apart by it.
     with np.errstate(all="ignore"):
         lines = inset(window.lines(least=round(1 / CELL), most=64))
@@ -51,7 +51,7 @@ def boundaries(dataset: xr.Dataset, model: ModelLike = None) -> xr.Dataset:
 def points_along(rebuilt: Rebuilt, axis: str) -> list[tuple[str, float, float]]:
     """The kind, the axis's value and the prevalence at each local bifurcation on a line."""
     window = Window(rebuilt, [axis])
-    census, found = Census(window), {}
+    census, found = EquilibriumCensus(window), {}
     with np.errstate(all="ignore"):
         for bracket in find_brackets(census, inset(window.lines(least=300, most=300))):
             if seed := solve_in(census, bracket):

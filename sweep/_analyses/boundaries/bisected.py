@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from ..._model.labels import Regime, is_decided
-from .census import Census
+from .census import EquilibriumCensus
 from .curves import LEAST_VERTICES, SAME_PLACE, Curve, polylines
 from .edges import EdgeFinder
 from .field import Role
@@ -36,7 +36,9 @@ def threshold_curves(window: Window, lines: list[Lines], known: list[Curve]) -> 
     return [Curve("transcritical", edge.places, np.zeros(len(edge.places))) for edge in edges]
 
 
-def nonsmooth_curves(census: Census, unexplained: list[Bracket], known: list[Curve]) -> list[Curve]:
+def nonsmooth_curves(
+    census: EquilibriumCensus, unexplained: list[Bracket], known: list[Curve]
+) -> list[Curve]:
     """Where an equilibrium meets a kink in the rates, and vanishes or changes its stability there."""
     curves: list[Curve] = []
     for ends in _in_order(census, unexplained, known, CELL):
@@ -55,7 +57,7 @@ def nonsmooth_curves(census: Census, unexplained: list[Bracket], known: list[Cur
 
 
 def _in_order(
-    census: Census, brackets: list[Bracket], known: list[Curve], cell: float
+    census: EquilibriumCensus, brackets: list[Bracket], known: list[Curve], cell: float
 ) -> list[list[Bracket]]:
     """The exact ends of the brackets' equilibria, away from the known curves, along each curve they form."""
 

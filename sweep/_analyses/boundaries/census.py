@@ -13,7 +13,7 @@ _ROUNDING = 1e-13
 
 
 @dataclass(frozen=True)
-class Equilibrium:
+class LogEquilibrium:
     x: State
     roles: Roles
     jacobian: Float[np.ndarray, "state state"]
@@ -27,13 +27,13 @@ class Equilibrium:
 class Site:
     place: Float[np.ndarray, " axis"]
     params: Params
-    equilibria: list[Equilibrium]
+    equilibria: list[LogEquilibrium]
     above_threshold: bool
     # Equal at two sites if their equilibria are alike; -1 where no allowed parameters give the map's R0.
     label: int
 
 
-class Census:
+class EquilibriumCensus:
     def __init__(self, window: Window) -> None:
         self.window, self.engine = window, window.engine
         self.field = LogField(window.engine, window.rows)
@@ -58,16 +58,16 @@ class Census:
         unstable = np.where(
             np.isnan(eigenvalues[:, 0]), found.stability[point, slot] <= 0, _unstable(eigenvalues)
         )
-        held: list[list[Equilibrium]] = [[] for _ in places]
+        held: list[list[LogEquilibrium]] = [[] for _ in places]
         for at, owner in enumerate(point):
             signature = (roles[at].tobytes(), int(unstable[at]), bool(slot[at] == 0))
-            held[owner].append(Equilibrium(x[at], roles[at], jacobians[at], eigenvalues[at], signature))
+            held[owner].append(LogEquilibrium(x[at], roles[at], jacobians[at], eigenvalues[at], signature))
         # Where the map holds R0 at 1, rounding must not decide the side.
         above = found.r0 > 1 + 1e-12
         labels = np.where(allowed, list(map(self._label, held, above)), -1)
         return list(map(Site, places, params.T, held, above, labels))
 
-    def moved(self, found: Equilibrium, params: Params) -> Equilibrium | None:
+    def moved(self, found: LogEquilibrium, params: Params) -> LogEquilibrium | None:
         """The same equilibrium at nearby parameters, unless it has gone or its stability has changed."""
         positive, x, last = np.flatnonzero(found.roles == Role.positive), found.x.copy(), np.inf
         for _ in range(8):
@@ -89,7 +89,7 @@ class Census:
                 )
         return None
 
-    def _label(self, equilibria: list[Equilibrium], above: bool) -> int:
+    def _label(self, equilibria: list[LogEquilibrium], above: bool) -> int:
         key = (above, *sorted(equilibrium.signature for equilibrium in equilibria))
         return self._labels.setdefault(key, len(self._labels))
 

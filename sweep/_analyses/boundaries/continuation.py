@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .defining import Bifurcation, Borders, Hopf, Matrix, Vector
+from .defining import Bifurcation, Borders, Derivatives, Hopf, Unknowns
 
 _LONGEST_STEP = 0.025
 _SHORTEST_STEP = 1e-7
@@ -19,10 +19,10 @@ _STILL = 2e-5
 
 @dataclass(frozen=True)
 class Solution:
-    z: Vector
+    z: Unknowns
     borders: Borders
     # Of the defining equations.
-    derivative: Matrix
+    derivative: Derivatives
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Branch:
 
 
 def correct(
-    system: Bifurcation, guess: Vector, borders: Borders, normal: Vector | None, iterations: int = 8
+    system: Bifurcation, guess: Unknowns, borders: Borders, normal: Unknowns | None, iterations: int = 8
 ) -> Solution | None:
     """Newton's method, within the plane through `guess` that has this normal."""
     z, last, stalls = guess, np.inf, 0
@@ -62,13 +62,13 @@ def between(system: Bifurcation, first: Solution, second: Solution, share: float
     return correct(system, first.z + share * chord, first.borders, chord * system.weights**2)
 
 
-def tangent(system: Bifurcation, solution: Solution, heading: Vector) -> Vector:
+def tangent(system: Bifurcation, solution: Solution, heading: Unknowns) -> Unknowns:
     """Of unit length, and on the side of the plane with the normal `heading` to which that points."""
     direction = _solve(np.vstack([solution.derivative, heading]), np.eye(len(heading))[-1])
     return direction / np.linalg.norm(direction * system.weights)
 
 
-def follow(system: Bifurcation, start: Solution, direction: Vector) -> Branch:
+def follow(system: Bifurcation, start: Solution, direction: Unknowns) -> Branch:
     path, step = [start], _LONGEST_STEP / 8
     for _ in range(_MOST_STEPS):
         here = path[-1]
@@ -97,7 +97,9 @@ def follow(system: Bifurcation, start: Solution, direction: Vector) -> Branch:
     return Branch(path, "edge" if min(place.min(), 1 - place.max()) < 1e-4 else "lost")
 
 
-def _predict(system: Bifurcation, z: Vector, direction: Vector, step: float) -> tuple[Vector, Vector, str]:
+def _predict(
+    system: Bifurcation, z: Unknowns, direction: Unknowns, step: float
+) -> tuple[Unknowns, Unknowns, str]:
     """A guess, the normal to correct it within, and the end that it lies on, if the step would pass one."""
     limits = enumerate(system.window.limits, start=system.count)
     bounds = [(at, pair[int(direction[at] > 0)], "edge") for at, pair in limits if abs(direction[at]) > 1e-7]
@@ -111,8 +113,8 @@ def _predict(system: Bifurcation, z: Vector, direction: Vector, step: float) -> 
 
 
 def _accept(
-    system: Bifurcation, found: Solution, guess: Vector, direction: Vector, step: float, end: str
-) -> Vector | None:
+    system: Bifurcation, found: Solution, guess: Unknowns, direction: Unknowns, step: float, end: str
+) -> Unknowns | None:
     """The new tangent, unless the step was too long."""
     weights, moved = system.weights, found.z - guess
     if abs(found.z[system.place] - 0.5).max() > 0.5 + 1e-9:
@@ -132,7 +134,7 @@ def _accept(
     return None
 
 
-def _passes(system: Bifurcation, target: Vector, first: Vector, second: Vector) -> bool:
+def _passes(system: Bifurcation, target: Unknowns, first: Unknowns, second: Unknowns) -> bool:
     chord, offset = (second - first) * system.weights, (target - first) * system.weights
     share = offset @ chord / (chord @ chord)
     return bool(0 < share <= 1 and np.linalg.norm(offset - share * chord) < 0.06 * np.linalg.norm(chord))
@@ -156,7 +158,7 @@ def _to_a_face(system: Bifurcation, path: list[Solution]) -> Branch:
     return Branch(path, "face")
 
 
-def _solve(matrix: Matrix, right: Vector) -> Vector:
+def _solve(matrix: Derivatives, right: Unknowns) -> Unknowns:
     """Rows are scaled first, since a model's rates may be many orders of magnitude apart."""
     sizes = abs(matrix).max(axis=1)
     return np.linalg.solve(matrix / sizes[:, None], right / sizes)

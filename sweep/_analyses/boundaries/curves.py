@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Float
 from scipy.optimize import brentq
 
-from .census import Census
+from .census import EquilibriumCensus
 from .continuation import Solution, between, correct, follow, tangent
-from .defining import Bifurcation, Fold, Hopf, Transcritical, Vector
+from .defining import Bifurcation, Fold, Hopf, Transcritical, Unknowns
 from .geometry import distance_to
 from .seeds import Bracket, critical_borders, solve_in, true_ends
 from .window import Places
@@ -19,7 +19,7 @@ LEAST_VERTICES = 24
 # Places this close are on the same curve: a few times the distance between a curve and its chords.
 SAME_PLACE = 5e-4
 
-Seed = tuple[Bifurcation, Solution, Vector]
+Seed = tuple[Bifurcation, Solution, Unknowns]
 
 
 @dataclass(frozen=True)
@@ -41,11 +41,11 @@ def polylines(curves: Sequence[Curve]) -> list[Places]:
     return [curve.places for curve in curves]
 
 
-def local_curves(census: Census, brackets: list[Bracket]) -> tuple[list[Curve], list[Bracket]]:
+def local_curves(census: EquilibriumCensus, brackets: list[Bracket]) -> tuple[list[Curve], list[Bracket]]:
     """The curves through the brackets, and the brackets that no curve explains."""
     curves: list[Curve] = []
 
-    def is_known(kind: str | None, place: Vector) -> bool:
+    def is_known(kind: str | None, place: Unknowns) -> bool:
         alike = [curve.places for curve in curves if kind in (None, curve.kind)]
         return bool(distance_to(alike, place[None])[0] < SAME_PLACE)
 
@@ -93,7 +93,7 @@ def as_curve(system: Bifurcation, solutions: list[Solution], kind: str | None = 
     return Curve(kind or system.kind, places, prevalence, invader=invader)
 
 
-def _trace(system: Bifurcation, start: Solution, heading: Vector) -> tuple[list[Curve], list[Seed]]:
+def _trace(system: Bifurcation, start: Solution, heading: Unknowns) -> tuple[list[Curve], list[Seed]]:
     """The curve and then its special points, and seeds for the curves that start at these."""
     direction = tangent(system, start, heading)
     ahead = follow(system, start, direction)

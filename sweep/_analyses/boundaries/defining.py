@@ -14,8 +14,8 @@ from jaxtyping import Float
 from .field import LogField, Params, Role, Roles, State
 from .window import Window
 
-Vector = Float[np.ndarray, " unknown"]
-Matrix = Float[np.ndarray, "row column"]
+Unknowns = Float[np.ndarray, " unknown"]
+Derivatives = Float[np.ndarray, "row column"]
 # The left and the right vector.
 Borders = Float[np.ndarray, "2 positive"]
 
@@ -31,12 +31,12 @@ class Local:
 
     x: State
     params: Params
-    slopes: Matrix
-    rates: Vector
-    derivative: Matrix
+    slopes: Derivatives
+    rates: Unknowns
+    derivative: Derivatives
 
     @property
-    def jacobian(self) -> Matrix:
+    def jacobian(self) -> Derivatives:
         return self.derivative[:, : len(self.rates)]
 
 
@@ -57,7 +57,7 @@ class Bifurcation(ABC):
         self.weights = np.append(np.full(self.controls.stop, LOG_WEIGHT), np.zeros(self.extras))
         self.weights[self.place] = 1
 
-    def linearise(self, z: Vector, borders: Borders) -> tuple[Vector, Matrix, Borders]:
+    def linearise(self, z: Unknowns, borders: Borders) -> tuple[Unknowns, Derivatives, Borders]:
         """The residual, its derivative, and the borders to use near here."""
         local = self.local(z)
         own, gradient, borders = self._conditions(z, local, borders)
@@ -67,28 +67,30 @@ class Bifurcation(ABC):
         derivative[self.count :, self.controls] = slope
         return np.concatenate([local.rates, miss, own]), np.vstack([derivative, gradient]), borders
 
-    def state(self, z: Vector) -> State:
+    def state(self, z: Unknowns) -> State:
         x = self.x.copy()
         x[self.positive] = z[: self.count]
         return x
 
-    def local(self, z: Vector) -> Local:
+    def local(self, z: Unknowns) -> Local:
         x, (params, slopes) = self.state(z), self.window.linearise(z[self.controls])
         rates, derivative = self.field.linearise(x, self.roles, params)
         return Local(x, params, slopes, rates[self.positive], self._restricted(derivative, slopes))
 
     @abstractmethod
-    def tests(self, z: Vector, borders: Borders) -> dict[str, float]:
+    def tests(self, z: Unknowns, borders: Borders) -> dict[str, float]:
         """Functions that change sign at a point of codimension two, by its kind."""
 
     @abstractmethod
-    def _conditions(self, z: Vector, local: Local, borders: Borders) -> tuple[Vector, Matrix, Borders]: ...
+    def _conditions(
+        self, z: Unknowns, local: Local, borders: Borders
+    ) -> tuple[Unknowns, Derivatives, Borders]: ...
 
-    def _restricted(self, derivative: Matrix, slopes: Matrix) -> Matrix:
+    def _restricted(self, derivative: Derivatives, slopes: Derivatives) -> Derivatives:
         rows = derivative[self.positive]
         return np.hstack([rows[:, self.positive], rows[:, len(self.x) :] @ slopes])
 
-    def _second(self, local: Local, one: Vector, other: Vector) -> list[Matrix]:
+    def _second(self, local: Local, one: Unknowns, other: Unknowns) -> list[Derivatives]:
         """The derivative of the Jacobian times each of two directions."""
         found = self.field.second(local.x, self.roles, local.params, self._embedded(np.array([one, other])))
         return [self._restricted(matrix, local.slopes) for matrix in found]
@@ -109,12 +111,12 @@ class Transcritical(Bifurcation):
     kind = "transcritical"
     criticality = ("backward_onset", "forward", "backward")
 
-    def __init__(self, field: LogField, window: Window, x: State, roles: Roles, orders: Vector) -> None:
+    def __init__(self, field: LogField, window: Window, x: State, roles: Roles, orders: Unknowns) -> None:
         super().__init__(field, window, x, roles)
         self.orders = orders
         self._level = orders @ x[self.positive]
 
-    def tests(self, z: Vector, borders: Borders) -> dict[str, float]:
+    def tests(self, z: Unknowns, borders: Borders) -> dict[str, float]:
         """The slope of the invaders' growth rate in their own number (Castillo-Chavez and Song 2004)."""
         local = self.local(z)
         unit = self.orders / np.linalg.norm(self.orders)
@@ -126,14 +128,14 @@ class Transcritical(Bifurcation):
         flat = abs(slope) < 1e-14 * (abs(left) @ sizes)
         return {"backward_onset": 0.0 if flat else slope / np.exp(lifts[at])}
 
-    def just_inside(self, z: Vector) -> Vector:
+    def just_inside(self, z: Unknowns) -> Unknowns:
         """With the vanishing states raised until they have a small effect."""
         lifts, changes, sizes = self._lifted(self.local(z))
         lifted = z.copy()
         lifted[: self.count] += lifts[np.argmax((abs(changes) > 3e-3 * sizes).any(axis=1))] * self.orders
         return lifted
 
-    def _lifted(self, local: Local) -> tuple[Vector, Matrix, Vector]:
+    def _lifted(self, local: Local) -> tuple[Unknowns, Derivatives, Unknowns]:
         """Lifts that each double the vanishing states, the changes in the rates, and the rates' sizes."""
         lifts = np.log(2) * np.arange(128)
         x = local.x + lifts[:, None] * self._embedded(self.orders)
@@ -142,7 +144,9 @@ class Transcritical(Bifurcation):
         sizes = abs(local.derivative).sum(axis=1)
         return lifts, rates - rates[0], sizes
 
-    def _conditions(self, z: Vector, local: Local, borders: Borders) -> tuple[Vector, Matrix, Borders]:
+    def _conditions(
+        self, z: Unknowns, local: Local, borders: Borders
+    ) -> tuple[Unknowns, Derivatives, Borders]:
         gradient = np.append(self.orders, np.zeros(self.window.size))
         return np.array([gradient @ z - self._level]), gradient[None], borders
 
@@ -150,13 +154,15 @@ class Transcritical(Bifurcation):
 class Fold(Bifurcation):
     kind = "fold"
 
-    def tests(self, z: Vector, borders: Borders) -> dict[str, float]:
+    def tests(self, z: Unknowns, borders: Borders) -> dict[str, float]:
         local = self.local(z)
         left, right = (vector[:-1] for vector in _null_vectors(_bordered(local.jacobian, borders)))
         curvature = self._second(local, right, right)[0][:, : self.count] @ right
         return {"cusp": left @ curvature, "bogdanov_takens": left @ right}
 
-    def _conditions(self, z: Vector, local: Local, borders: Borders) -> tuple[Vector, Matrix, Borders]:
+    def _conditions(
+        self, z: Unknowns, local: Local, borders: Borders
+    ) -> tuple[Unknowns, Derivatives, Borders]:
         left, right = _null_vectors(_bordered(local.jacobian, borders))
         gradient = -left[:-1] @ self._second(local, right[:-1], right[:-1])[0]
         return right[-1:], gradient[None], as_borders(left[:-1], right[:-1])
@@ -172,7 +178,7 @@ class Hopf(Bifurcation):
     extras = 1
     criticality = ("generalised_hopf", "supercritical", "subcritical")
 
-    def tests(self, z: Vector, borders: Borders) -> dict[str, float]:
+    def tests(self, z: Unknowns, borders: Borders) -> dict[str, float]:
         local = self.local(z)
         nearest = abs(np.linalg.eigvals(local.jacobian)).min()
         return {
@@ -201,7 +207,9 @@ class Hopf(Bifurcation):
         total = terms.sum().real
         return total if abs(total) > 1e-12 * abs(terms).sum() else 0.0
 
-    def _conditions(self, z: Vector, local: Local, borders: Borders) -> tuple[Vector, Matrix, Borders]:
+    def _conditions(
+        self, z: Unknowns, local: Local, borders: Borders
+    ) -> tuple[Unknowns, Derivatives, Borders]:
         count, bordered = self.count, _bordered(local.jacobian, borders)
         inner = np.diag(np.append(np.ones(count), 0))
         matrix = np.block([[bordered, z[-1] * inner], [-inner, bordered]])
@@ -213,15 +221,15 @@ class Hopf(Bifurcation):
         return np.array([even[-1], odd[-1]]), gradient, as_borders(upper[:, 0], even[:-1])
 
 
-def as_borders(left: Vector, right: Vector) -> Borders:
+def as_borders(left: Unknowns, right: Unknowns) -> Borders:
     return np.array([left / np.linalg.norm(left), right / np.linalg.norm(right)])
 
 
-def _bordered(matrix: Matrix, borders: Borders) -> Matrix:
+def _bordered(matrix: Derivatives, borders: Borders) -> Derivatives:
     return np.vstack([np.column_stack([matrix, borders[0]]), np.append(borders[1], 0)])
 
 
-def _null_vectors(bordered: Matrix) -> tuple[Vector, Vector]:
+def _null_vectors(bordered: Derivatives) -> tuple[Unknowns, Unknowns]:
     """Left and right, each followed by the number that vanishes where the inner matrix is singular."""
     unit = np.eye(len(bordered))[-1]
     return np.linalg.solve(bordered.T, unit), np.linalg.solve(bordered, unit)

@@ -17,7 +17,7 @@ from .window import Lines, Places
 # Negative where there is no label.
 Labeller = Callable[[Places], Int[np.ndarray, " point"]]
 # The nodes at the two ends of each link between neighbours.
-Links = Float[np.ndarray, "link 2 axis"]
+Segments = Float[np.ndarray, "link 2 axis"]
 # Two labels, the lower first.
 Pair = Int[np.ndarray, "2"]
 
@@ -73,10 +73,10 @@ class EdgeFinder:
         along = [np.interp(nodes[..., at], np.arange(len(line)), line) for at, line in enumerate(self._lines)]
         return np.stack(along, axis=-1)
 
-    def _between(self, links: Links, pair: Pair) -> Links:
+    def _between(self, links: Segments, pair: Pair) -> Segments:
         return links[(np.sort(self._labels(links)) == pair).all(axis=1)]
 
-    def _chained(self, links: Links, pair: Pair, size: float) -> list[Links]:
+    def _chained(self, links: Segments, pair: Pair, size: float) -> list[Segments]:
         """In order along each edge between two labels. Short edges are looked at more closely."""
         groups = [links[path] for path in chains(links.mean(axis=1) / size, reach=3.1)]
         short = [group for group in groups if len(group) < LEAST_VERTICES]
@@ -87,7 +87,7 @@ class EdgeFinder:
         apart = distance_to([group.mean(axis=1) for group in long], finer.mean(axis=1)) > size
         return long + self._chained(finer[apart], pair, size / 2)
 
-    def _halved(self, links: Links, size: float) -> Links:
+    def _halved(self, links: Segments, size: float) -> Segments:
         """The links, half as long, across which the label changes in the cells around these."""
         around = size / 2 * np.array(list(product(range(-2, 3), repeat=2)))
         corners = np.floor(links.mean(axis=1)[:, None] * 2 / size - 0.5) * size / 2 + around
@@ -95,29 +95,29 @@ class EdgeFinder:
         inside = ((cells >= 0) & (cells < self._last)).all(axis=1)
         return self._changing(self._links(cells[inside], size / 2))
 
-    def _links(self, cells: Places, size: float) -> Links:
+    def _links(self, cells: Places, size: float) -> Segments:
         sides = size * np.array([[[0, 0], [1, 0]], [[0, 1], [1, 1]], [[0, 0], [0, 1]], [[1, 0], [1, 1]]])
         return np.unique((cells[:, None, None] + sides).reshape(-1, 4), axis=0).reshape(-1, 2, 2)
 
-    def _labels(self, links: Links) -> Int[np.ndarray, "link 2"]:
+    def _labels(self, links: Segments) -> Int[np.ndarray, "link 2"]:
         nodes = list(map(tuple, links.reshape(-1, 2).tolist()))
         if new := [node for node in dict.fromkeys(nodes) if node not in self._seen]:
             self._seen.update(zip(new, self._label(self.places(np.array(new))).tolist(), strict=True))
         return np.array([self._seen[node] for node in nodes], int).reshape(-1, 2)
 
-    def _changing(self, links: Links) -> Links:
+    def _changing(self, links: Segments) -> Segments:
         """The parts of the links that are clear of the known curves, and whose ends differ."""
         near = self._near_known(links)
         links = np.concatenate([links[~near], *map(self._clear_parts, links[near])])
         ends = self._labels(links)
         return links[(ends[:, 0] != ends[:, 1]) & (ends.min(axis=1) >= 0)]
 
-    def _near_known(self, links: Links) -> Bool[np.ndarray, " link"]:
+    def _near_known(self, links: Segments) -> Bool[np.ndarray, " link"]:
         ends = self.places(links)
         reach = np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1) / 2 + _CLEARANCE
         return distance_to(self._known, ends.mean(axis=1)) < reach
 
-    def _clear_parts(self, link: Float[np.ndarray, "2 axis"]) -> Links:
+    def _clear_parts(self, link: Float[np.ndarray, "2 axis"]) -> Segments:
         length = np.linalg.norm(np.diff(self.places(link), axis=0))
         nodes = np.linspace(link[0], link[1], int(4 * length / _CLEARANCE) + 2)
         clear = distance_to(self._known, self.places(nodes)) > _CLEARANCE
@@ -126,7 +126,7 @@ class EdgeFinder:
         first, after = np.flatnonzero(np.diff(clear, prepend=False, append=False)).reshape(-1, 2).T
         return np.stack([nodes[first], nodes[after - 1]], axis=1)[after - first > 1]
 
-    def _bisected(self, links: Links, tolerance: float) -> tuple[Places, Places]:
+    def _bisected(self, links: Segments, tolerance: float) -> tuple[Places, Places]:
         first, second = self.places(links[:, 0]), self.places(links[:, 1])
         own, misses = self._labels(links)[:, 0], np.zeros(len(links), int)
         while len(at := np.flatnonzero((abs(first - second).max(axis=1) > tolerance) & (misses < 3))):

@@ -8,9 +8,19 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Float
 
-from .census import Census, Equilibrium, Site
+from .census import EquilibriumCensus, LogEquilibrium, Site
 from .continuation import Solution, correct
-from .defining import VANISHED, Bifurcation, Borders, Fold, Hopf, Matrix, Transcritical, Vector, as_borders
+from .defining import (
+    VANISHED,
+    Bifurcation,
+    Borders,
+    Derivatives,
+    Fold,
+    Hopf,
+    Transcritical,
+    Unknowns,
+    as_borders,
+)
 from .field import Role, Roles
 
 # The widest gap in the grid that seeds the curves, as a share of the map.
@@ -19,7 +29,7 @@ _HALVINGS = 12
 # How far from its bracket a seed may settle. The search for equilibria loses them a little before they end.
 _REACH = 2e-3
 
-Guess = tuple[Bifurcation, Vector, Borders]
+Guess = tuple[Bifurcation, Unknowns, Borders]
 
 
 @dataclass(frozen=True)
@@ -46,7 +56,7 @@ class Bracket:
         one, other = (sum(equilibrium.signature[1] for equilibrium in side) for side in sides)
         return "hopf" if abs(one - other) == 2 else "transcritical"
 
-    def changed(self) -> Iterator[tuple[Site, Equilibrium]]:
+    def changed(self) -> Iterator[tuple[Site, LogEquilibrium]]:
         """The equilibria of a sort that the other side has fewer of."""
         for site, other in ((self.first, self.second), (self.second, self.first)):
             surplus = Counter(e.signature for e in site.equilibria)
@@ -54,12 +64,12 @@ class Bracket:
             yield from ((site, e) for e in site.equilibria if e.signature in surplus)
 
 
-def inset(lines: list[Vector]) -> list[Vector]:
+def inset(lines: list[Unknowns]) -> list[Unknowns]:
     """Off the map's edges, where a rate of zero makes a model degenerate, and off round numbers."""
     return [1e-5 * (7 + 2 * axis) + line * (1 - 1.93e-4) for axis, line in enumerate(lines)]
 
 
-def find_brackets(census: Census, lines: list[Vector]) -> list[Bracket]:
+def find_brackets(census: EquilibriumCensus, lines: list[Unknowns]) -> list[Bracket]:
     """Every change between neighbours on a grid. Where one gap holds several, each gets its own bracket."""
     places = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1)
     sites = census.sites(places.reshape(-1, len(lines)))
@@ -81,7 +91,9 @@ def find_brackets(census: Census, lines: list[Vector]) -> list[Bracket]:
     return [Bracket(*pair) for pair in pairs]
 
 
-def solve_in(census: Census, bracket: Bracket) -> tuple[Bifurcation, Solution, Vector | None] | None:
+def solve_in(
+    census: EquilibriumCensus, bracket: Bracket
+) -> tuple[Bifurcation, Solution, Unknowns | None] | None:
     """The bifurcation in a bracket, and the normal of the grid line that it lies on."""
     gap = abs(bracket.first.place - bracket.second.place)
     guesses = [guess for site, found in bracket.changed() for guess in _guesses(census, site, found)]
@@ -100,7 +112,7 @@ def solve_in(census: Census, bracket: Bracket) -> tuple[Bifurcation, Solution, V
     return None
 
 
-def true_ends(census: Census, bracket: Bracket, tolerance: float) -> Iterator[Bracket]:
+def true_ends(census: EquilibriumCensus, bracket: Bracket, tolerance: float) -> Iterator[Bracket]:
     """The search may lose an equilibrium that is still there. Carry each across, to where it does change."""
     for site, found in bracket.changed():
         heading = np.sign(bracket.place - site.place)
@@ -122,14 +134,14 @@ def true_ends(census: Census, bracket: Bracket, tolerance: float) -> Iterator[Br
             yield Bracket(replace(site, equilibria=[found]), beyond)
 
 
-def critical_borders(jacobian: Matrix) -> Borders:
+def critical_borders(jacobian: Derivatives) -> Borders:
     """The vectors of the eigenvalue nearest zero."""
     values, left, right = scipy.linalg.eig(jacobian, left=True)
     at = abs(values).argmin()
     return as_borders(_real(left[:, at]), _real(right[:, at]))
 
 
-def _guesses(census: Census, site: Site, found: Equilibrium) -> Iterator[Guess]:
+def _guesses(census: EquilibriumCensus, site: Site, found: LogEquilibrium) -> Iterator[Guess]:
     if not np.isfinite(found.eigenvalues).all():
         return
     controls = census.window.controls(site.place, site.params)
@@ -153,7 +165,7 @@ def _guesses(census: Census, site: Site, found: Equilibrium) -> Iterator[Guess]:
         yield Hopf(*on_face), np.append(z, values[at].imag ** 2), borders
 
 
-def _invasions(census: Census, found: Equilibrium, controls: Vector) -> Iterator[Guess]:
+def _invasions(census: EquilibriumCensus, found: LogEquilibrium, controls: Unknowns) -> Iterator[Guess]:
     """The states that are zero here, and that are about to be able to grow."""
     zero = np.flatnonzero(found.roles == Role.zero)
     if not len(zero):
@@ -169,13 +181,15 @@ def _invasions(census: Census, found: Equilibrium, controls: Vector) -> Iterator
         yield _vanishing(census, x, roles, orders, controls)
 
 
-def _vanishing(census: Census, x: Vector, roles: Roles, orders: Vector, controls: Vector) -> Guess:
+def _vanishing(
+    census: EquilibriumCensus, x: Unknowns, roles: Roles, orders: Unknowns, controls: Unknowns
+) -> Guess:
     positive, x = np.flatnonzero(roles == Role.positive), x.copy()
     x[positive] += orders * (np.log(VANISHED) - x[positive][orders > 0].max())
     system = Transcritical(census.field, census.window, x, roles, orders)
     return system, np.append(x[positive], controls), np.zeros((2, len(positive)))
 
 
-def _real(vector: Vector) -> Vector:
+def _real(vector: Unknowns) -> Unknowns:
     """An eigenvector's real part, in the phase that makes its largest entry real."""
     return (vector / vector[abs(vector).argmax()]).real

@@ -26,7 +26,7 @@ _RAY_STEPS = 4
 _RESIDUAL = 1e-8
 
 
-class Bifurcation:
+class BackwardTest:
     def __init__(self, engine: Engine) -> None:
         self._engine, self._contact = engine, str(engine.equations.model.contact_rate)
         at_point = _Coefficients(engine.equations, self._contact, engine.smooth)

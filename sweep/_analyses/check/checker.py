@@ -14,7 +14,7 @@ from ..._model.claim import Claim
 from ..._model.model import Model, scalar_names, with_defaults
 from ..._model.parameter import typical_range
 from ..._model.plan import Plan
-from ..._model.space import Sample, Table
+from ..._model.space import PointTable, Sample
 from ..._readers.experiment import Experiment, load_plan
 from ..._readers.loading import builtin_names, bundled_experiments, load_model, names_a_file
 from ..study import Study
@@ -22,7 +22,7 @@ from .confirm import Counterexample, Referee
 from .evaluation import Judge
 from .evidence import Evidence, Instrument
 from .falsification import hunt
-from .region import POOL, Region
+from .region import POOL, ParameterRegion
 from .report import Checked, Refutation, Verdict
 from .trial import Trial
 
@@ -74,7 +74,7 @@ class Checker:
         self._study = Study(plan)
         engine = self._study.engine()
         self._judges = [Judge(engine, claim) for claim in claims]
-        self._region = Region(self._study, Instrument(engine, self._study.shares))
+        self._region = ParameterRegion(self._study, Instrument(engine, self._study.shares))
         self._referee = Referee(self._study, self._region)
         # A small [sample] count asks for fewer trajectories.
         self._most = plan.space.count if isinstance(plan.space, Sample) else POOL
@@ -179,7 +179,7 @@ def _at_one_point(plan: Plan, at: Mapping[str, ArrayLike]) -> Plan:
     given = as_table("at", with_declared_keys(at, plan.model.parameters))
     fixed = with_defaults(plan.model, plan.fixed | given)
     columns = {name: np.array([fixed[name]]) for name in given if name in scalar_names(plan.model)}
-    return dataclasses.replace(plan, fixed=fixed, space=Table(columns))
+    return dataclasses.replace(plan, fixed=fixed, space=PointTable(columns))
 
 
 def _chosen(model: Model, names: str | Sequence[str] | None) -> list[Claim]:

@@ -14,7 +14,7 @@ from ..study import Study
 from .evaluation import Judge, Reading
 from .evidence import Evidence, Instrument
 from .programs import STATE_COUNT
-from .region import Region
+from .region import ParameterRegion
 
 _NUDGE, _NUDGES = 1e-6, 4
 _DIGITS = (2, 3, 5)
@@ -44,7 +44,7 @@ def stricter(solver: Solver) -> Solver:
 
 
 class Referee:
-    def __init__(self, study: Study, region: Region) -> None:
+    def __init__(self, study: Study, region: ParameterRegion) -> None:
         self._study, self._region = study, region
 
     @cached_property

@@ -10,7 +10,7 @@ from ..._model.found import FIELDS, FROM_TRAJECTORIES
 from ..._model.parameter import is_allowed
 from ..._regimes.engine import Engine
 from .evidence import Evidence, are_known
-from .programs import STATE_COUNT, Condition, Program, pinned
+from .programs import STATE_COUNT, ClaimProgram, Condition, pinned
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class Side:
         condition = Condition(engine.equations, predicate, state_count)
         self.reads, self.over_states = condition.reads, condition.over_states
         self.needs_trajectories = any(name in FROM_TRAJECTORIES for name in self.reads)
-        self._program = Program(
+        self._program = ClaimProgram(
             engine, condition.margin, self.reads, self.over_states, f"margin {condition.outline.digest}"
         )
         self.is_slow = self.over_states and condition.is_dear
@@ -77,7 +77,7 @@ class Judge:
         self.then = Side(engine, conclusion_of(claim), state_count)
         self.reads = [name for name in FIELDS if name in self.when.reads + self.then.reads]
         self.needs_trajectories = self.when.needs_trajectories or self.then.needs_trajectories
-        self._pin = None if claim.at is None else Program(engine, self._pinned_point)
+        self._pin = None if claim.at is None else ClaimProgram(engine, self._pinned_point)
 
     def read(
         self, evidence: Evidence, at: np.ndarray, *, guess: bool = False, whole: bool = False

@@ -11,7 +11,7 @@ from ..._model.found import FIELDS, FROM_EQUILIBRIA, FROM_TRAJECTORIES, STATES
 from ..._model.labels import Regime, is_decided
 from ..._orbits.findings import Classification, Equilibria, count_in_rows
 from ..._regimes.engine import Engine
-from .backward import Bifurcation
+from .backward import BackwardTest
 
 Fields = dict[str, np.ndarray]
 # A search of the domain starts at the DFE and the lowest endemic equilibria. They lie end to end in a
@@ -88,8 +88,8 @@ class Instrument:
         self.engine, self._shares, self._thorough = engine, shares, thorough
 
     @cached_property
-    def _bifurcation(self) -> Bifurcation:
-        return Bifurcation(self.engine)
+    def _bifurcation(self) -> BackwardTest:
+        return BackwardTest(self.engine)
 
     def measure(self, name: str, values: np.ndarray) -> Fields:
         """The named field, and whichever others come with it."""

@@ -4,7 +4,7 @@ import numpy as np
 
 from .evaluation import Reading
 from .evidence import Evidence, reads_dynamics
-from .region import Region
+from .region import ParameterRegion
 from .trial import Trial
 
 _GENERATIONS, _BROOD, _PARENTS = 24, 1024, 24
@@ -17,7 +17,7 @@ _CLOSE = 1e-3
 _DAMPED = 8192
 
 
-def hunt(trial: Trial, region: Region, pool: Evidence, screen: Reading) -> None:
+def hunt(trial: Trial, region: ParameterRegion, pool: Evidence, screen: Reading) -> None:
     random = np.random.default_rng(region.seed + 1)
     _evolve(trial, region, pool, screen, random)
     if trial.counterexample is None and reads_dynamics(trial.judge.reads):
@@ -25,7 +25,7 @@ def hunt(trial: Trial, region: Region, pool: Evidence, screen: Reading) -> None:
 
 
 def _evolve(
-    trial: Trial, region: Region, pool: Evidence, screen: Reading, random: np.random.Generator
+    trial: Trial, region: ParameterRegion, pool: Evidence, screen: Reading, random: np.random.Generator
 ) -> None:
     """Breed from the best points by each aim."""
     unit, scores = pool.unit, _aims(trial, pool, screen, random)
@@ -77,7 +77,7 @@ def _children(parents: np.ndarray, count: int, random: np.random.Generator) -> n
 
 
 def _bisect(
-    trial: Trial, region: Region, pool: Evidence, screen: Reading, random: np.random.Generator
+    trial: Trial, region: ParameterRegion, pool: Evidence, screen: Reading, random: np.random.Generator
 ) -> None:
     """Close in on the boundaries between points whose equilibria differ."""
     at = np.flatnonzero(screen.in_play)

@@ -18,14 +18,14 @@ from ..._model.types import Scalar, Truth
 from ..._orbits.findings import Classification, Equilibria
 from ..._regimes.engine import Engine
 from . import outlines
-from .backward import Bifurcation
+from .backward import BackwardTest
 from .evidence import ALL_FIELDS, Fields, are_known, equilibrium_fields, field_shape, trajectory_fields
-from .programs import STATE_COUNT, Condition, Program, pinned
+from .programs import STATE_COUNT, ClaimProgram, Condition, pinned
 
 # Too few states can only hide a conclusion's failure, but could make a false hypothesis seem true.
 _CONCLUSION_STATES = 16
 # Whether each claim applies, and whether it is violated: 1 or 0 by claim and point, and NaN where unknown.
-Flags = tuple[np.ndarray, np.ndarray]
+FlagPair = tuple[np.ndarray, np.ndarray]
 
 
 class TracedClaims:
@@ -84,7 +84,7 @@ class ClaimFlags:
             for row, then in enumerate(traced.thens)
             if then.over_states
         }
-        self.bifurcation = Bifurcation(engine) if "backward" in traced.reads else None
+        self.bifurcation = BackwardTest(engine) if "backward" in traced.reads else None
 
     def compile_if_spare(self) -> None:
         """The second worker to ask would only wait while the first compiles the engine."""
@@ -95,11 +95,11 @@ class ClaimFlags:
                 np.empty((len(equations.names), 0)), {name: np.empty(n) for name, n in shapes.items()}
             )
 
-    def __call__(self, values: np.ndarray, classification: Classification) -> Flags:
+    def __call__(self, values: np.ndarray, classification: Classification) -> FlagPair:
         fields = trajectory_fields(classification, self._traced.reads)
         return self._flags(values, classification.equilibria, fields)
 
-    def from_kept(self, values: np.ndarray, kept: Fields, shares: np.ndarray) -> Flags:
+    def from_kept(self, values: np.ndarray, kept: Fields, shares: np.ndarray) -> FlagPair:
         """From a store's own results. Trajectories are run again only where those do not say enough."""
         regime, decided = kept["regime"], is_decided(kept["regime"])
         plain = np.isin(regime, [Regime.dfe, Regime.endemic, Regime.oscillatory])
@@ -117,7 +117,7 @@ class ClaimFlags:
                 fields[name][again] = np.where(np.isnan(fields[name][again]), field, fields[name][again])
         return self._flags(values, equilibria, fields)
 
-    def _flags(self, values: np.ndarray, equilibria: Equilibria, fields: Fields) -> Flags:
+    def _flags(self, values: np.ndarray, equilibria: Equilibria, fields: Fields) -> FlagPair:
         fields = fields | {"r0": equilibria.r0} | equilibrium_fields(equilibria, self._traced.reads)
         if self.bifurcation is not None:
             fields["backward"] = self.bifurcation.is_backward(values, equilibria)
@@ -140,9 +140,9 @@ def _reads(conditions: Sequence[Condition]) -> list[str]:
 
 def _program(
     engine: Engine, function: Callable[..., object], conditions: list[Condition], role: str
-) -> Program:
+) -> ClaimProgram:
     digest = f"{role}{[(condition.outline.digest, condition.reads) for condition in conditions]}"
-    return Program(engine, function, _reads(conditions), any(c.over_states for c in conditions), digest)
+    return ClaimProgram(engine, function, _reads(conditions), any(c.over_states for c in conditions), digest)
 
 
 def _truth(condition: Condition, values: Sequence[Scalar], fields: Mapping[str, Array]) -> Scalar:

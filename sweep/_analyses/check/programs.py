@@ -159,7 +159,7 @@ def point_shapes(
     return (jax.ShapeDtypeStruct((), np.float64),) * len(equations.names), fields
 
 
-class Program:
+class ClaimProgram:
     """A function `(values, fields)` of one point, run over many. It may use only the fields in `reads`.
 
     A `digest` of all that the function does saves tracing it to find out.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._model.space import Table, point_count
+from ..._model.space import PointTable, point_count
 from ..study import Study
 from .evaluation import Judge
 from .evidence import Evidence, Instrument
@@ -10,11 +10,11 @@ from .evidence import Evidence, Instrument
 POOL = 2**17
 
 
-class Region:
+class ParameterRegion:
     def __init__(self, study: Study, instrument: Instrument) -> None:
         self._study, self.instrument, self._space = study, instrument, study.plan.space
         self.seed = getattr(self._space, "seed", 0)
-        self.is_table = isinstance(self._space, Table)
+        self.is_table = isinstance(self._space, PointTable)
         self.ranges = self._space.ranges
         varied = [*self.ranges, study.plan.via]
         self.varied = np.array([name in varied for name in study.equations.names], bool)

@@ -42,7 +42,7 @@ class Effort:
 EFFORT = Effort()
 
 
-class Round(NamedTuple):
+class SearchRound(NamedTuple):
     """Each lane tries (centre * factor + offset). The centre is nothing, an equilibrium or a past state."""
 
     equilibrium: Float[np.ndarray, "*round slot"]
@@ -51,7 +51,7 @@ class Round(NamedTuple):
     offset: Float[np.ndarray, "*round state lane"]
 
 
-class Lanes(NamedTuple):
+class Searchers(NamedTuple):
     shares: Shares
     # Lower is worse. Among failures that means farther from the faces, where checking by hand is easier.
     score: Float[Array, " lane"]
@@ -78,9 +78,9 @@ def worst_state(
 ) -> tuple[Scalar, Float[Array, " state"]]:
     """The least margin found, and a state at which the condition fails if any does. States are in shares."""
 
-    def tried(shares: Shares) -> Lanes:
+    def tried(shares: Shares) -> Searchers:
         margin = jax.vmap(lambda state: with_margin(condition, [state])[0], 1)(shares)
-        return Lanes(shares, jnp.where(margin > 0, margin, -shares.min(axis=0)), margin)
+        return Searchers(shares, jnp.where(margin > 0, margin, -shares.min(axis=0)), margin)
 
     sample = spread_states(equations, count)
     if count < EFFORT.sample:
@@ -92,47 +92,47 @@ def worst_state(
     # Half the lanes keep to their own best state, and half gather round the best of all.
     follows = np.arange(width) % 2 == 1
 
-    def step(lanes: Lanes, plan: Round) -> tuple[Lanes, None]:
+    def step(lanes: Searchers, plan: SearchRound) -> tuple[Searchers, None]:
         past = jnp.where(follows, _worst(lanes)[:, None], lanes.shares)
         centre = jnp.sum(plan.equilibrium[:, None] * centres, axis=0)[:, None] + plan.evolves * past
         new = tried(_within_domain(equations, centre * plan.factor + plan.offset))
         is_worse = new.score < lanes.score
-        return Lanes(
+        return Searchers(
             shares=jnp.where(is_worse, new.shares, lanes.shares),
             score=jnp.where(is_worse, new.score, lanes.score),
             least_margin=jnp.minimum(new.least_margin, lanes.least_margin),
         ), None
 
     untried = jnp.full(width, jnp.inf)
-    lanes, _ = jax.lax.scan(step, Lanes(jnp.asarray(sample[:, :width]), untried, untried), rounds)
+    lanes, _ = jax.lax.scan(step, Searchers(jnp.asarray(sample[:, :width]), untried, untried), rounds)
     return lanes.least_margin.min(), _worst(lanes)
 
 
-def _worst(lanes: Lanes) -> Float[Array, " state"]:
+def _worst(lanes: Searchers) -> Float[Array, " state"]:
     order = np.arange(len(lanes.score))
     first = jnp.min(jnp.where(lanes.score == lanes.score.min(), order, len(order)))
     return jnp.sum(jnp.where(order == first, lanes.shares, 0), axis=1)
 
 
-def _rounds(sample: Float[np.ndarray, "state count"], slots: int) -> Round:
+def _rounds(sample: Float[np.ndarray, "state count"], slots: int) -> SearchRound:
     random, width = np.random.default_rng(1), sample.shape[1] * EFFORT.lanes // EFFORT.sample
     shape, nowhere = (len(sample), width), np.zeros(slots)
     rounds = [
-        Round(nowhere, np.array(0.0), np.zeros(shape), part)
+        SearchRound(nowhere, np.array(0.0), np.zeros(shape), part)
         for part in np.split(sample, sample.shape[1] // width, axis=1)
     ]
     for slot in np.repeat(np.eye(slots), EFFORT.rounds_per_equilibrium, axis=0):
         distance = EFFORT.least_distance ** random.random(width)
         # The offset gives a state that is zero there some size, which need not be that of the others.
         offset = distance * EFFORT.least_distance ** (random.random(shape) ** 3)
-        rounds.append(Round(slot, np.array(0.0), np.exp(distance * random.normal(size=shape)), offset))
+        rounds.append(SearchRound(slot, np.array(0.0), np.exp(distance * random.normal(size=shape)), offset))
     for _ in range(EFFORT.rounds_of_evolution):
         sigma = (
             EFFORT.longest_step * (EFFORT.shortest_step / EFFORT.longest_step) ** random.random(width) ** 2
         )
         moves = random.normal(size=shape) * (random.random(shape) < 0.7)
-        rounds.append(Round(nowhere, np.array(1.0), np.exp(sigma * moves), np.zeros(shape)))
-    return Round(*map(np.stack, zip(*rounds, strict=True)))
+        rounds.append(SearchRound(nowhere, np.array(1.0), np.exp(sigma * moves), np.zeros(shape)))
+    return SearchRound(*map(np.stack, zip(*rounds, strict=True)))
 
 
 def _within_domain(equations: Equations, shares: Shares) -> Shares:

@@ -9,10 +9,10 @@ from .symbolic import SymbolicModel
 from .tidying import tidied
 from .translation import NoFormula
 
-State = dict[sympy.Symbol, sympy.Expr]
+SymbolicState = dict[sympy.Symbol, sympy.Expr]
 
 
-def disease_free_state(model: SymbolicModel, defaults: Mapping[sympy.Symbol, float]) -> State:
+def disease_free_state(model: SymbolicModel, defaults: Mapping[sympy.Symbol, float]) -> SymbolicState:
     """Where there are several, it is the one that is nonnegative and stable at the `defaults`."""
     equations, states = model.equations, model.states
     if equations.model.dfe is not None:
@@ -44,7 +44,7 @@ def disease_free_state(model: SymbolicModel, defaults: Mapping[sympy.Symbol, flo
     return {state: tidied((zeros | isolated[0])[state]) for state in states}
 
 
-def at_state(expression: sympy.Expr, state: State) -> sympy.Expr:
+def at_state(expression: sympy.Expr, state: SymbolicState) -> sympy.Expr:
     """A guard against dividing by zero is settled first, so that what it guards is never evaluated."""
     if isinstance(expression, sympy.Piecewise):
         cases = []
@@ -59,7 +59,7 @@ def at_state(expression: sympy.Expr, state: State) -> sympy.Expr:
     return expression.xreplace(state)
 
 
-def _solutions(conditions: list[sympy.Expr], unknowns: list[sympy.Symbol]) -> list[State]:
+def _solutions(conditions: list[sympy.Expr], unknowns: list[sympy.Symbol]) -> list[SymbolicState]:
     if not conditions or not unknowns:
         return [{}]
     try:
@@ -69,7 +69,7 @@ def _solutions(conditions: list[sympy.Expr], unknowns: list[sympy.Symbol]) -> li
 
 
 def _merit(
-    solution: State, jacobian: sympy.Matrix, defaults: Mapping[sympy.Symbol, float]
+    solution: SymbolicState, jacobian: sympy.Matrix, defaults: Mapping[sympy.Symbol, float]
 ) -> tuple[float, ...]:
     values = np.array([complex(value.xreplace(defaults)) for value in solution.values()])
     slopes = np.array(jacobian.xreplace(solution).xreplace(defaults).evalf().applyfunc(_finite), complex)
@@ -82,7 +82,7 @@ def _finite(number: sympy.Expr) -> sympy.Expr:
     return number if number.is_finite else sympy.S.One
 
 
-def _completed(model: SymbolicModel, given: State) -> State:
+def _completed(model: SymbolicModel, given: SymbolicState) -> SymbolicState:
     """The model's own `dfe` may leave out the state that makes up a Simplex's total."""
     for rows in model.equations.simplices:
         short = sympy.cancel(1 - sum(given[model.states[row]] / model.scales[row] for row in rows))

@@ -6,7 +6,7 @@ import numpy as np
 import sympy
 from scipy.sparse.csgraph import connected_components
 
-from .disease_free import State, at_state
+from .disease_free import SymbolicState, at_state
 from .symbolic import SymbolicModel
 from .tidying import tidied
 from .translation import NoFormula
@@ -26,7 +26,7 @@ class Linearisation:
         return sympy.MatMul(self.gains, sympy.Inverse(self.losses))
 
 
-def linearised(model: SymbolicModel, dfe: State) -> Linearisation:
+def linearised(model: SymbolicModel, dfe: SymbolicState) -> Linearisation:
     rows = np.flatnonzero(model.equations.infected).tolist()
     # A count of cases may be listed as infected. It never leaves, and infects no one.
     rows = [row for row in rows if any(rate.has(model.states[row]) for rate in model.rates)]

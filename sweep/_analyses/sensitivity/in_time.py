@@ -34,7 +34,7 @@ _INFECTED_ATOL = 1e-100
 
 # The state and its pilot; the state at each time.
 Both = Float[Array, " 2*n"]
-Path = Float[Array, "times n"]
+Trajectory = Float[Array, "times n"]
 
 
 class TimeJob(StudyJob):
@@ -127,7 +127,7 @@ def _differentiate(
     """Where `is_own`, a model with a start of its own takes that, which follows the parameters."""
     equations = field.equations
 
-    def twice(values: Vector) -> tuple[Path, Path]:
+    def twice(values: Vector) -> tuple[Trajectory, Trajectory]:
         scale, shares = field.scales(values), start
         if own := equations.model.initial_state(dict(zip(equations.names, values, strict=True)), jnp):
             shares = jnp.where(is_own > 0, jnp.array(list(own.values()), start.dtype) / scale, start)
@@ -141,7 +141,7 @@ def _differentiate(
 
 def _solve(
     field: VectorField, solver: Solver, method: Method, times: np.ndarray, start: Vector, values: Vector
-) -> Path:
+) -> Trajectory:
     """Shares at each time; not finite if the solver gave up. Each piece between two jumps is solved alone.
 
     Step control does not see derivatives, and from a start at rest it would take steps far too long for them.
@@ -151,7 +151,7 @@ def _solve(
     infected = np.pad(field.infected, (0, len(start)))
     jumps = has_jumps(field.equations)
 
-    def piece(carry: tuple[Number, Both, Path]) -> tuple[Number, Both, Path]:
+    def piece(carry: tuple[Number, Both, Trajectory]) -> tuple[Number, Both, Trajectory]:
         t, both, path = carry
         ends = jnp.stack(jumps_around(field.equations, t, values))
         fixed = lax.stop_gradient(ends)

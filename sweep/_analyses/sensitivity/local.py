@@ -33,7 +33,7 @@ from .of_outputs import OutputElasticities
 # The most numbers in one block of Jacobians.
 _BLOCK_SIZE = 2**21
 
-Output = Callable[[Vector, Params], Number]
+OutputFunction = Callable[[Vector, Params], Number]
 
 
 class ElasticityJob(StudyJob):
@@ -122,7 +122,7 @@ class _Elasticity:
         return elasticity
 
 
-def _output_of(system: System, output: str) -> tuple[Output, np.ndarray]:
+def _output_of(system: System, output: str) -> tuple[OutputFunction, np.ndarray]:
     """The output as a function of state and parameters, and the states that follow the parameters."""
     model = system.equations.model
     field = system.field
@@ -138,7 +138,7 @@ def _output_of(system: System, output: str) -> tuple[Output, np.ndarray]:
 
 
 def _partials(
-    system: System, output: Output, moving: np.ndarray, state: Vector, values: Params
+    system: System, output: OutputFunction, moving: np.ndarray, state: Vector, values: Params
 ) -> tuple[Number, Float[Array, "rows columns"]]:
     """The output, and the Jacobian of (moving states' rates, output) by (moving states, ln parameters)."""
     state = jnp.where(system.infected & (state == 0), NEXT_TO_NONE**2, state)

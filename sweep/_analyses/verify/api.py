@@ -17,7 +17,7 @@ from .checks import CHECKS
 from .compiled import Compiled, changed_since, on_cpu_in_float64
 from .forced_checks import check_forced
 from .outputs import OutputCheck
-from .point import Point
+from .point import StoredPoint
 from .report import Finding, Verification
 from .sample import PER_POINT, PER_START, choose
 
@@ -79,7 +79,9 @@ def verify(
         opening = f"Recomputing up to {counted(len(picks), 'point')}."
         for pick in with_progress(picks, len(picks), "point", "recomputed", opening):
             with quietly():
-                point = Point(origin, compiled, wanted.isel(pick.index).load(), pick.starts, starts, seconds)
+                point = StoredPoint(
+                    origin, compiled, wanted.isel(pick.index).load(), pick.starts, starts, seconds
+                )
                 if "regime" in wanted and is_decided(point.stored["regime"].values):
                     checks = [check_forced] if origin.model.period else CHECKS
                     findings += [finding for check in checks for finding in check(point)]

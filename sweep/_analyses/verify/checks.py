@@ -10,10 +10,10 @@ import numpy as np
 
 from ..._model.labels import Outcome, Regime
 from .field import State
-from .limits import LimitSet
+from .limits import SciPyLimitSet
 from .opinion import Opinion
-from .point import Point
-from .report import Finding, Value
+from .point import StoredPoint
+from .report import Finding, ReportedValue
 from .roots import Equilibrium
 
 _AT_REST, _ON_CYCLE = 1e-4, 2e-2
@@ -21,7 +21,7 @@ _AT_REST, _ON_CYCLE = 1e-4, 2e-2
 _WRONG_STARTS = 2
 
 
-def check_starts(point: Point) -> Iterator[Finding]:
+def check_starts(point: StoredPoint) -> Iterator[Finding]:
     """`outcome`, `final_prevalence` and `period`."""
     if not {"outcome", "final_prevalence"} & set(point.stored.data_vars):
         return
@@ -43,7 +43,7 @@ def check_starts(point: Point) -> Iterator[Finding]:
                 return
 
 
-def check_basin(point: Point) -> Iterator[Finding]:
+def check_basin(point: StoredPoint) -> Iterator[Finding]:
     """`basin_dfe`, against the stored outcomes, or without them against the starts that are followed."""
     if "basin_dfe" not in point.stored.data_vars or not point.has_every_start:
         return
@@ -64,7 +64,7 @@ def check_basin(point: Point) -> Iterator[Finding]:
     yield point.finding("basin_dfe", stored, float(np.mean(list(cleared.values()))), doubt)
 
 
-def check_attractors(point: Point) -> Iterator[Finding]:
+def check_attractors(point: StoredPoint) -> Iterator[Finding]:
     """`regime`, `n_endemic`, `n_attractors` and `prevalence`."""
     opinion = point.opinion
     if not (differences := _point_differences(point, opinion)):
@@ -80,7 +80,7 @@ def check_attractors(point: Point) -> Iterator[Finding]:
         yield point.finding(name, stored, recomputed, doubt)
 
 
-def check_r0(point: Point) -> Iterator[Finding]:
+def check_r0(point: StoredPoint) -> Iterator[Finding]:
     model = point.compiled.equations.model
     if "r0" not in point.stored.variables or "r0" in model.parameters and "r0" in point.parameters:
         return
@@ -104,7 +104,7 @@ def check_r0(point: Point) -> Iterator[Finding]:
         yield point.finding("r0", stored, values[0] if values else None, doubt)
 
 
-CHECKS: tuple[Callable[[Point], Iterator[Finding]], ...] = (
+CHECKS: tuple[Callable[[StoredPoint], Iterator[Finding]], ...] = (
     check_starts,
     check_attractors,
     check_basin,
@@ -112,12 +112,12 @@ CHECKS: tuple[Callable[[Point], Iterator[Finding]], ...] = (
 )
 
 
-def name_of(codes: type[Regime] | type[Outcome], code: float) -> Value:
+def name_of(codes: type[Regime] | type[Outcome], code: float) -> ReportedValue:
     return codes(int(code)).name if code in list(codes) else code
 
 
-def _stored_at_start(point: Point, start: int) -> dict[str, Value]:
-    stored: dict[str, Value] = {}
+def _stored_at_start(point: StoredPoint, start: int) -> dict[str, ReportedValue]:
+    stored: dict[str, ReportedValue] = {}
     if (outcomes := point.per_start("outcome")).size:
         stored["outcome"] = name_of(Outcome, float(outcomes[start]))
     if (levels := point.per_start("final_prevalence")).size:
@@ -127,8 +127,10 @@ def _stored_at_start(point: Point, start: int) -> dict[str, Value]:
     return stored
 
 
-def _start_differences(point: Point, start: int, limit: LimitSet) -> list[tuple[str, Value, Value]]:
-    stored, differences = _stored_at_start(point, start), list[tuple[str, Value, Value]]()
+def _start_differences(
+    point: StoredPoint, start: int, limit: SciPyLimitSet
+) -> list[tuple[str, ReportedValue, ReportedValue]]:
+    stored, differences = _stored_at_start(point, start), list[tuple[str, ReportedValue, ReportedValue]]()
     if stored.get("outcome", limit.outcome.name) != limit.outcome.name:
         differences.append(("outcome", stored["outcome"], limit.outcome.name))
     if isinstance(level := stored.get("final_prevalence"), float) and not _same_level(point, level, limit):
@@ -140,7 +142,7 @@ def _start_differences(point: Point, start: int, limit: LimitSet) -> list[tuple[
     return differences
 
 
-def _same_level(point: Point, stored: float, limit: LimitSet) -> bool:
+def _same_level(point: StoredPoint, stored: float, limit: SciPyLimitSet) -> bool:
     if limit.outcome == Outcome.dfe and stored != 0:
         # A model's own `prevalence` need not vanish with the infected.
         level = point.field.prevalence(point.field.on_face(limit.state, limit.state > 0)[None])[0]
@@ -148,12 +150,12 @@ def _same_level(point: Point, stored: float, limit: LimitSet) -> bool:
     return math.isclose(stored, limit.prevalence, rel_tol=_ON_CYCLE if limit.period else _AT_REST)
 
 
-def _on_edge(point: Point, start: int) -> bool:
+def _on_edge(point: StoredPoint, start: int) -> bool:
     """Whether an error of the size that the store's solver allows could give the stored answer."""
     return any(not (limit and _start_differences(point, start, limit)) for limit in point.nearby(start))
 
 
-def _stays_in_basin(point: Point, start: int, cleared: bool) -> bool:
+def _stays_in_basin(point: StoredPoint, start: int, cleared: bool) -> bool:
     return all(limit and (limit.outcome == Outcome.dfe) == cleared for limit in point.nearby(start))
 
 
@@ -163,9 +165,11 @@ def _share_allows(share: float, total: int, cleared: dict[int, bool]) -> bool:
     return count - 1e-3 <= share * total <= count + total - len(cleared) + 1e-3
 
 
-def _point_differences(point: Point, opinion: Opinion) -> list[tuple[str, Value, Value]]:
+def _point_differences(
+    point: StoredPoint, opinion: Opinion
+) -> list[tuple[str, ReportedValue, ReportedValue]]:
     stored = {name: float(value) for name, value in point.stored.data_vars.items() if not value.ndim}
-    attractors, differences = opinion.attractors, list[tuple[str, Value, Value]]()
+    attractors, differences = opinion.attractors, list[tuple[str, ReportedValue, ReportedValue]]()
     if stored["regime"] != opinion.regime:
         differences.append(("regime", name_of(Regime, stored["regime"]), opinion.regime.name))
     if stored.get("n_endemic", opinion.n_endemic) != opinion.n_endemic:
@@ -186,7 +190,7 @@ def _fewest(opinion: Opinion) -> int:
     return cleared.count(False) + any(cleared)
 
 
-def _refutes(opinion: Opinion, name: str, stored: Value) -> bool:
+def _refutes(opinion: Opinion, name: str, stored: ReportedValue) -> bool:
     """Whether what was found rules out the stored value, whatever else is still to be found."""
     if isinstance(stored, str):
         outcomes = [attractor.outcome for attractor in opinion.attractors]
@@ -213,7 +217,7 @@ def _room_for_more(opinion: Opinion, name: str) -> str | None:
     return opinion.gap
 
 
-def _r0s(point: Point, opinion: Opinion) -> list[float]:
+def _r0s(point: StoredPoint, opinion: Opinion) -> list[float]:
     """R0 at each state that could be called the disease-free one, the likeliest first."""
     model, field = point.compiled.equations.model, point.field
     if model.r0 is not None:
@@ -237,7 +241,7 @@ def _r0s(point: Point, opinion: Opinion) -> list[float]:
     return values
 
 
-def _holds_without_disease(point: Point, equilibrium: Equilibrium) -> bool:
+def _holds_without_disease(point: StoredPoint, equilibrium: Equilibrium) -> bool:
     absent = (
         point.field.kept
         & ~point.field.infected

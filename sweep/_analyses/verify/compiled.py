@@ -14,7 +14,7 @@ from ..._backend.tracing import own_settings
 from ..._batch.header import changed_functions
 from ..._batch.job import Fingerprint
 from ..._model.equations import Equations, Parts
-from .field import Field, Jacobians, State, States
+from .field import Jacobians, SciPyField, State, States
 
 Params = Float[np.ndarray, " parameter"]
 Vector = Float[Array, " _"]
@@ -43,14 +43,14 @@ class Compiled:
         self._gains = jax.jit(jax.jacfwd(self._flattened(equations.new_infections)))
         self._scale = jax.jit(lambda params: self._per_row(equations.scales(tuple(params))))
 
-    def field(self, params: Params) -> Field:
+    def field(self, params: Params) -> SciPyField:
         fixed = jnp.asarray(params)
 
         def linearise(states: States) -> tuple[States, Jacobians]:
             rates, jacobians = _in_batches(self._linearise, states, fixed)
             return rates, jacobians
 
-        return Field(
+        return SciPyField(
             lambda state: np.asarray(self._rates(state, fixed)),
             linearise,
             lambda states: _in_batches(self._prevalence, states, fixed)[0],

@@ -19,7 +19,7 @@ _MAX_FACES = 48
 
 
 @dataclass(frozen=True, eq=False)
-class Field:
+class SciPyField:
     rates: Callable[[State], State]
     # The rates and their Jacobians.
     linearise: Callable[[States], tuple[States, Jacobians]]

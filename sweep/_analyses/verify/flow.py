@@ -7,7 +7,7 @@ from jaxtyping import Float
 from scipy.integrate import LSODA
 from scipy.special import expit
 
-from .field import ABSENT, Field, State, States
+from .field import ABSENT, SciPyField, State, States
 
 Logs = Float[np.ndarray, "*sample present"]
 
@@ -27,7 +27,7 @@ class Flow:
     it has a ceiling.
     """
 
-    def __init__(self, field: Field, start: State) -> None:
+    def __init__(self, field: SciPyField, start: State) -> None:
         self.field = field
         self.support = field.kept if (start > 0)[field.kept].all() else field.closure(start > 0)
         self.rows = np.flatnonzero(self.support)

@@ -8,17 +8,17 @@ from scipy.optimize import brentq
 
 from ..._model.labels import Outcome, Regime
 from .checks import check_basin, name_of
-from .point import Point
-from .report import Finding, Value
+from .point import StoredPoint
+from .report import Finding, ReportedValue
 from .stroboscope import Ending, Stroboscope
 
 # Each orbit takes seconds.
 _STARTS = 3
 _R0, _ON_CYCLE, _IN_CHAOS = 1e-5, 2e-2, 0.25
-Differences = list[tuple[str, Value, Value]]
+Differences = list[tuple[str, ReportedValue, ReportedValue]]
 
 
-def check_forced(point: Point) -> Iterator[Finding]:
+def check_forced(point: StoredPoint) -> Iterator[Finding]:
     scope = Stroboscope(point.compiled, point.field, point.params, point.strict.deadline)
     yield from _check_r0(point, scope)
     if point.per_start("outcome").size:
@@ -53,7 +53,7 @@ def _same_level(stored: float, ending: Ending) -> bool:
     )
 
 
-def _start_differences(point: Point, scope: Stroboscope, start: int, ending: Ending) -> Differences:
+def _start_differences(point: StoredPoint, scope: Stroboscope, start: int, ending: Ending) -> Differences:
     names = ("outcome", "period", "final_prevalence", "lyapunov")
     stored = {name: float(values[start]) for name in names if (values := point.per_start(name)).size}
     exponent = stored.get("lyapunov", np.nan)
@@ -63,7 +63,7 @@ def _start_differences(point: Point, scope: Stroboscope, start: int, ending: End
         # A start on a face feels only the exponents within it.
         apart = abs(exponent - ending.lyapunov) > 0.03 * abs(exponent) + 1e-3 / scope.period
         same_exponent = not (apart and (point.starts[start] > 0)[point.field.infected].all())
-    verdicts: dict[str, tuple[bool, Value]] = {
+    verdicts: dict[str, tuple[bool, ReportedValue]] = {
         "outcome": (stored.get("outcome") == ending.outcome, ending.outcome.name),
         "period": (math.isclose(stored.get("period", 0), ending.period, rel_tol=1e-6), ending.period),
         "final_prevalence": (_same_level(stored.get("final_prevalence", 0), ending), ending.prevalence),
@@ -76,7 +76,7 @@ def _start_differences(point: Point, scope: Stroboscope, start: int, ending: End
     ]
 
 
-def _point_differences(point: Point, reached: list[Ending]) -> Differences:
+def _point_differences(point: StoredPoint, reached: list[Ending]) -> Differences:
     """What the attractors that were reached rule out. There may be others."""
     stored = {name: float(value) for name, value in point.stored.data_vars.items() if not value.ndim}
     distinct: list[Ending] = []
@@ -106,7 +106,7 @@ def _point_differences(point: Point, reached: list[Ending]) -> Differences:
     return differences
 
 
-def _check_r0(point: Point, scope: Stroboscope) -> Iterator[Finding]:
+def _check_r0(point: StoredPoint, scope: Stroboscope) -> Iterator[Finding]:
     model, field = point.compiled.equations.model, point.field
     if "r0" not in point.stored.variables or ("r0" in model.parameters and "r0" in point.parameters):
         return

@@ -12,7 +12,7 @@ from scipy.interpolate import make_interp_spline
 from scipy.optimize import brentq
 
 from ..._model.labels import Outcome
-from .field import Field, State
+from .field import SciPyField, State
 from .flow import Flow, Logs
 from .roots import Equilibrium, refine
 
@@ -37,7 +37,7 @@ class Care:
 
 
 @dataclass(frozen=True, eq=False)
-class LimitSet:
+class SciPyLimitSet:
     outcome: Outcome
     # On a cycle, the mean over time.
     prevalence: float
@@ -47,18 +47,18 @@ class LimitSet:
     period: float = 0.0
 
     @classmethod
-    def at(cls, equilibrium: Equilibrium) -> "LimitSet":
+    def at(cls, equilibrium: Equilibrium) -> "SciPyLimitSet":
         if equilibrium.endemic:
             return cls(Outcome.endemic, equilibrium.prevalence, equilibrium.state)
         return cls(Outcome.dfe, 0.0, equilibrium.state)
 
 
 def find_limit_set(
-    field: Field, start: State, equilibria: Sequence[Equilibrium], care: Care
-) -> LimitSet | None:
+    field: SciPyField, start: State, equilibria: Sequence[Equilibrium], care: Care
+) -> SciPyLimitSet | None:
     flow = Flow(field, start)
     if not flow.support.any():
-        return LimitSet(Outcome.dfe, 0.0, np.zeros_like(start))
+        return SciPyLimitSet(Outcome.dfe, 0.0, np.zeros_like(start))
     sinks = [
         _Sink(flow, e, equilibria, care) for e in equilibria if e.stable and flow.support[e.state > 0].all()
     ]
@@ -74,9 +74,9 @@ def find_limit_set(
             look_at = 2 * time
             for sink in sinks:
                 if sink.holds(logs):
-                    return LimitSet.at(sink.equilibrium)
+                    return SciPyLimitSet.at(sink.equilibrium)
             if rest := _rest(flow, time, logs, path[bisect_right(times, time / 2) - 1]):
-                return None if (rest.along.real > rest.resolution).any() else LimitSet.at(rest)
+                return None if (rest.along.real > rest.resolution).any() else SciPyLimitSet.at(rest)
         if len(times) == review_at:
             half, review_at = review_at // 3, int(1.3 * review_at)
             if cycle := _cycle(flow, np.array(times[half:]), np.array(path[half:]), care):
@@ -133,7 +133,7 @@ def _rest(flow: Flow, time: float, logs: Logs, halfway: Logs) -> Equilibrium | N
     return rest if rest and rest.is_at(np.where(present, state, 0), 1e-3) else None
 
 
-def _cycle(flow: Flow, times: Float[np.ndarray, " step"], path: Logs, care: Care) -> LimitSet | None:
+def _cycle(flow: Flow, times: Float[np.ndarray, " step"], path: Logs, care: Care) -> SciPyLimitSet | None:
     """The cycle that the path has closed on, judged by its returns to a section."""
     recent = path[len(path) // 2 :]
     levels = (recent.max(axis=0) + recent.min(axis=0)) / 2
@@ -176,12 +176,12 @@ def _converged(moves: Float[np.ndarray, " 3"], care: Care) -> bool:
 
 def _lap(
     flow: Flow, times: Float[np.ndarray, " step"], path: Logs, begin: float, end: float, gone: np.ndarray
-) -> LimitSet:
+) -> SciPyLimitSet:
     states = flow.states(path)
     present = flow.support.copy()
     present[flow.rows[gone & (path[-1] < 0)]] = False
     peak = np.where(present, states.max(axis=0), 0)
     if not (present & flow.field.infected).any():
-        return LimitSet(Outcome.dfe, 0.0, peak, end - begin)
+        return SciPyLimitSet(Outcome.dfe, 0.0, peak, end - begin)
     area = make_interp_spline(times, flow.field.prevalence(states), k=3).integrate(begin, end)
-    return LimitSet(Outcome.oscillating, float(area) / (end - begin), peak, end - begin)
+    return SciPyLimitSet(Outcome.oscillating, float(area) / (end - begin), peak, end - begin)

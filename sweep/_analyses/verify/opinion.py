@@ -7,8 +7,8 @@ import numpy as np
 
 from ..._model.labels import Outcome, Regime
 from ..._readers.quiet import quietly
-from .field import Field, State
-from .limits import Care, LimitSet, find_limit_set
+from .field import SciPyField, State
+from .limits import Care, SciPyLimitSet, find_limit_set
 from .roots import Equilibrium, find_equilibria, indices_add_up, refine
 
 _ROUGH_STEPS = 2000
@@ -17,13 +17,13 @@ _ROUGH_STEPS = 2000
 class Opinion:
     """What has been found at one point. It grows with each search and each trajectory."""
 
-    def __init__(self, field: Field, care: Care, known: Sequence[Equilibrium] = ()) -> None:
+    def __init__(self, field: SciPyField, care: Care, known: Sequence[Equilibrium] = ()) -> None:
         self.field, self.care = field, care
         self.equilibria = list(known)
         # A start for each attractor that is not a stable equilibrium.
         self.witnesses: list[State] = []
         # Where the trajectories with every state present ended; None for those that did not settle.
-        self._reached: list[LimitSet | None] = []
+        self._reached: list[SciPyLimitSet | None] = []
         self._random = np.random.default_rng(0)
         self._rough = care.rough
 
@@ -40,7 +40,7 @@ class Opinion:
             if self.follow(np.minimum(start, 0.999 * self.field.ceiling)) is None:
                 return
 
-    def follow(self, start: State, care: Care | None = None) -> LimitSet | None:
+    def follow(self, start: State, care: Care | None = None) -> SciPyLimitSet | None:
         with quietly():
             limit = None if care else self._rough_rest(start)
             limit = limit or find_limit_set(self.field, start, self.equilibria, care or self.care)
@@ -57,8 +57,8 @@ class Opinion:
         return limit
 
     @property
-    def attractors(self) -> list[LimitSet]:
-        found = [LimitSet.at(e) for e in self.equilibria if e.stable]
+    def attractors(self) -> list[SciPyLimitSet]:
+        found = [SciPyLimitSet.at(e) for e in self.equilibria if e.stable]
         for limit in filter(None, self._reached):
             if not any(_distance(limit, known) < (0.05 if limit.period else 1e-4) for known in found):
                 found.append(limit)
@@ -107,7 +107,7 @@ class Opinion:
             return "a trajectory did not settle"
         return None if indices_add_up(self.equilibria) else "an equilibrium may be missing"
 
-    def _rough_rest(self, start: State) -> LimitSet | None:
+    def _rough_rest(self, start: State) -> SciPyLimitSet | None:
         if self._rough is None:
             return None
         care = replace(self.care, steps=_ROUGH_STEPS, tolerance=self._rough)
@@ -156,7 +156,7 @@ class Opinion:
             yield self.field.on_face(state, np.ones(len(state), bool))
 
 
-def _distance(one: LimitSet, other: LimitSet) -> float:
+def _distance(one: SciPyLimitSet, other: SciPyLimitSet) -> float:
     if bool(one.period) != bool(other.period) or ((one.state > 0) != (other.state > 0)).any():
         return np.inf
     present = one.state > 0

@@ -15,7 +15,7 @@ from ..._model.outputs import KINDS, Output, Outputs, quantity
 from ..origin import Origin
 from .compiled import Params, Vector
 from .field import State
-from .point import Point
+from .point import StoredPoint
 from .report import Finding
 
 _MOST_STEPS = 200_000
@@ -55,7 +55,7 @@ class OutputCheck:
         self._rates, self._values = jax.jit(rates), jax.jit(jax.vmap(values, (0, 1, None)))
         self._jumps = jax.jit(lambda params: equations.jumps(tuple(params)))
 
-    def __call__(self, point: Point) -> Iterator[Finding]:
+    def __call__(self, point: StoredPoint) -> Iterator[Finding]:
         stored = {
             name: point.per_start(name) for name in self.outputs.named if name in point.stored.data_vars
         }
@@ -81,7 +81,7 @@ class OutputCheck:
                         name, value, self._result(pieces, output), doubt, start, starts[start]
                     )
 
-    def _starts(self, point: Point) -> Float[np.ndarray, "start state"]:
+    def _starts(self, point: StoredPoint) -> Float[np.ndarray, "start state"]:
         origin = self.origin
         scale = point.compiled.field(as_rows(origin.model, origin.fixed, {})[:, 0]).scale
         starts = origin.shares(scale).T * point.field.scale
@@ -109,7 +109,13 @@ class OutputCheck:
         return abs(value - expected) <= relative * expected or max(there, default=-np.inf) >= level
 
     def _doubt(
-        self, point: Point, start: State, pieces: list[_Piece], output: Output, relative: float, floor: float
+        self,
+        point: StoredPoint,
+        start: State,
+        pieces: list[_Piece],
+        output: Output,
+        relative: float,
+        floor: float,
     ) -> str | None:
         infected = np.concatenate([piece.infected for piece in pieces])
         if infected[0] > 0 and (np.minimum.accumulate(infected)[infected > 1e-30] < 1e6 * _DEEPEST).any():
@@ -130,7 +136,7 @@ class OutputCheck:
             return sum(_integral(piece, row) for piece in pieces)
         return _peak(pieces, row)[output.kind == "time_of_max"]
 
-    def _solve(self, point: Point, state: State, rtol: float) -> list[_Piece] | None:
+    def _solve(self, point: StoredPoint, state: State, rtol: float) -> list[_Piece] | None:
         until, jumps = self.outputs.until, np.asarray(self._jumps(point.params))
         if self.equations.model.period is not None:
             period = float(self.equations.period(tuple(jnp.asarray(point.params))))
@@ -146,7 +152,7 @@ class OutputCheck:
         return pieces
 
     def _piece(
-        self, point: Point, state: State, first: float, last: float, rtol: float
+        self, point: StoredPoint, state: State, first: float, last: float, rtol: float
     ) -> tuple[_Piece, State] | None:
         infected, scale, params = self.equations.infected, point.field.scale, jnp.asarray(point.params)
 

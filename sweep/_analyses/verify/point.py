@@ -11,12 +11,12 @@ from ..._model.model import as_rows
 from ..origin import Origin
 from .compiled import Compiled
 from .field import State
-from .limits import Care, LimitSet
+from .limits import Care, SciPyLimitSet
 from .opinion import Opinion
-from .report import Finding, Value
+from .report import Finding, ReportedValue
 
 
-class Point:
+class StoredPoint:
     def __init__(
         self,
         origin: Origin,
@@ -43,19 +43,19 @@ class Point:
         firsts = np.unique(self.per_start("outcome"), return_index=True)[1].tolist()
         others = np.random.default_rng(self.params.view(np.uint64)).permutation(len(self.starts)).tolist()
         self.chosen = list(dict.fromkeys([*suspects[: max(3, count - 2)], *firsts, *others]))[:count]
-        self._limits: dict[int, LimitSet | None] = {}
+        self._limits: dict[int, SciPyLimitSet | None] = {}
 
     def per_start(self, name: str) -> np.ndarray:
         """Empty if the store dropped the variable."""
         is_result = name in self.stored.data_vars and name not in self.parameters
         return np.ravel(self.stored[name]) if is_result else np.zeros(0)
 
-    def limit(self, start: int) -> LimitSet | None:
+    def limit(self, start: int) -> SciPyLimitSet | None:
         if start not in self._limits:
             self._limits[start] = self.opinion.follow(self.starts[start])
         return self._limits[start]
 
-    def nearby(self, start: int) -> Iterator[LimitSet | None]:
+    def nearby(self, start: int) -> Iterator[SciPyLimitSet | None]:
         """The ends of starts moved by as much as the store's solver may err."""
         least = 1e-3 if self.solver.precision == "float32" else 1e-4
         size, state, ceiling = (
@@ -91,8 +91,8 @@ class Point:
     def finding(
         self,
         variable: str,
-        stored: Value,
-        recomputed: Value,
+        stored: ReportedValue,
+        recomputed: ReportedValue,
         doubt: str | None,
         start: int | None = None,
         origin: State | None = None,

@@ -7,7 +7,7 @@ from itertools import groupby
 
 from ..._batch.progress import counted
 
-Value = str | float | None
+ReportedValue = str | float | None
 
 # Points listed in the text under each heading.
 _SHOWN = 10
@@ -28,8 +28,8 @@ class Finding:
     parameters: dict[str, float]
     start: dict[str, float] | None
     variable: str
-    stored: Value
-    recomputed: Value
+    stored: ReportedValue
+    recomputed: ReportedValue
     doubt: str | None = None
 
     def as_dict(self) -> dict[str, object]:
@@ -100,5 +100,5 @@ def _listed(values: Mapping[str, float]) -> str:
     return ", ".join(f"{name}={value:.6g}" for name, value in values.items())
 
 
-def _text(value: Value) -> str:
+def _text(value: ReportedValue) -> str:
     return f"{value:.6g}" if isinstance(value, float) else str(value)

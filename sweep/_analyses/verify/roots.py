@@ -8,7 +8,7 @@ from jaxtyping import Bool, Complex, Float, Int
 from scipy.linalg import null_space
 from scipy.optimize import root
 
-from .field import Field, Jacobians, State, States, Support
+from .field import Jacobians, SciPyField, State, States, Support
 
 _GUESSES = 192
 _ITERATIONS = 45
@@ -59,7 +59,7 @@ class Equilibrium:
         return bool((abs(state - self.state) <= rtol * self.state).all())
 
 
-def find_equilibria(field: Field, rounds: int, known: Sequence[Equilibrium] = ()) -> list[Equilibrium]:
+def find_equilibria(field: SciPyField, rounds: int, known: Sequence[Equilibrium] = ()) -> list[Equilibrium]:
     """Search until `rounds` rounds running find nothing new. Of a line of equilibria, a few are kept."""
     random, found, idle = np.random.default_rng([rounds, len(known)]), list(known), 0
     while idle < rounds:
@@ -81,7 +81,7 @@ def indices_add_up(equilibria: Sequence[Equilibrium]) -> bool:
     return sum((-1) ** int((e.along.real > 0).sum()) for e in equilibria if e.saturated) == 1
 
 
-def refine(field: Field, guess: State) -> Equilibrium | None:
+def refine(field: SciPyField, guess: State) -> Equilibrium | None:
     """The equilibrium beside a guess, on the same face, by MINPACK."""
     support = guess > 0
     own = np.arange(len(guess))[None]
@@ -108,7 +108,7 @@ def refine(field: Field, guess: State) -> Equilibrium | None:
     return _linear_stability(field, np.where(state > field.ceiling * (1 - 1e-9), field.ceiling, state))
 
 
-def _linear_stability(field: Field, state: State) -> Equilibrium | None:
+def _linear_stability(field: SciPyField, state: State) -> Equilibrium | None:
     support = state > 0
     mixes = np.exp(np.outer([0, 3, -3], np.cos(2.4 * np.arange(len(state)))))
     beside = field.on_face(state, support) * np.where(support, 1, mixes)
@@ -135,7 +135,7 @@ def _linear_stability(field: Field, state: State) -> Equilibrium | None:
 
 
 def _guesses(
-    field: Field, found: Sequence[Equilibrium], random: np.random.Generator
+    field: SciPyField, found: Sequence[Equilibrium], random: np.random.Generator
 ) -> tuple[States, Supports]:
     """Over many orders of magnitude, since the domain is a guess, and around what has been found."""
     shape = (_GUESSES, len(field.scale))
@@ -154,7 +154,7 @@ def _guesses(
 
 
 def _system(
-    field: Field, states: States, supports: Supports, divisors: Int[np.ndarray, "sample state"]
+    field: SciPyField, states: States, supports: Supports, divisors: Int[np.ndarray, "sample state"]
 ) -> tuple[States, Jacobians]:
     """Newton's equations for the relative change in each state.
 
@@ -177,7 +177,9 @@ def _system(
     return np.where(supports, residual, 0), np.where(inside, matrix, np.eye(len(columns)))
 
 
-def _newton(field: Field, states: States, supports: Supports, random: np.random.Generator) -> list[State]:
+def _newton(
+    field: SciPyField, states: States, supports: Supports, random: np.random.Generator
+) -> list[State]:
     count, size = states.shape
     infected: Support = field.infected
     leading = (random.random(states.shape) * (supports & infected)).argmax(axis=1)[:, None]

@@ -21,7 +21,7 @@ PER_START = ("outcome", "final_prevalence")
 
 Scores = Float[np.ndarray, "point start"]
 Neighbours = Int[np.ndarray, "point neighbour"]
-Columns = dict[str, Float[np.ndarray, "point _"]]
+SampledVariables = dict[str, Float[np.ndarray, "point _"]]
 
 # Whether a start with every state present can have each outcome, by regime.
 _POSSIBLE = np.ones((256, 256), bool)
@@ -111,7 +111,7 @@ def _in_turn(strata: list[list[tuple[float, tuple[int, ...], list[int]]]], axes:
 
 
 def _strata(
-    columns: Columns, neighbours: Neighbours, contradictions: Scores, odd: Scores, scattered: bool
+    columns: SampledVariables, neighbours: Neighbours, contradictions: Scores, odd: Scores, scattered: bool
 ) -> Iterator[tuple[str, Float[np.ndarray, " point"]]]:
     regime = columns["regime"][:, 0]
     yield "contradictions", contradictions.max(axis=1)
@@ -131,7 +131,7 @@ def _strata(
         yield f"any of {value}", 1.0 * (kind == value)
 
 
-def _strata_of_outputs(columns: Columns) -> Iterator[tuple[str, Float[np.ndarray, " point"]]]:
+def _strata_of_outputs(columns: SampledVariables) -> Iterator[tuple[str, Float[np.ndarray, " point"]]]:
     for name, values in columns.items():
         rank = np.nan_to_num(rankdata(values[:, 0], nan_policy="omit") / len(values), nan=0.5)
         yield f"extreme {name}", abs(rank - 0.5)
@@ -139,7 +139,7 @@ def _strata_of_outputs(columns: Columns) -> Iterator[tuple[str, Float[np.ndarray
 
 
 def _contradictions(
-    columns: Columns, present: Bool[np.ndarray, "state start"], infected: Bool[np.ndarray, " state"]
+    columns: SampledVariables, present: Bool[np.ndarray, "state start"], infected: Bool[np.ndarray, " state"]
 ) -> Scores:
     """1 where a start's values cannot all be true, 0.6 where its point's cannot, less where they are rare."""
     regime, none = columns["regime"], np.full((1, 1), np.nan)
@@ -170,7 +170,7 @@ def _contradictions(
     )
 
 
-def _odd_labels(columns: Columns, neighbours: Neighbours) -> Scores:
+def _odd_labels(columns: SampledVariables, neighbours: Neighbours) -> Scores:
     return _unlike(columns["outcome"], neighbours) if "outcome" in columns else np.zeros((len(neighbours), 1))
 
 

@@ -13,11 +13,11 @@ from scipy.special import logsumexp
 
 from ..._model.labels import Outcome
 from .compiled import Compiled, Params
-from .field import Field, State
+from .field import SciPyField, State
 from .flow import Flow, Logs
 
 Vector = Float[np.ndarray, " _"]
-Path = Float[np.ndarray, "returns present"]
+ReturnPath = Float[np.ndarray, "returns present"]
 
 _TOLERANCE, _SAMPLES = 1e-10, 128
 # The most periods to follow, those after which chaos is looked for, and the most in a cycle.
@@ -36,11 +36,11 @@ class Ending:
     # NaN where it could not be measured.
     lyapunov: float
     # Every return since the start.
-    path: Path
+    path: ReturnPath
 
 
 class _Forced(Flow):
-    def __init__(self, field: Field, start: State, rates: Callable[[float, State], State]) -> None:
+    def __init__(self, field: SciPyField, start: State, rates: Callable[[float, State], State]) -> None:
         super().__init__(field, start)
         self._rates = rates
 
@@ -49,7 +49,7 @@ class _Forced(Flow):
 
 
 class Stroboscope:
-    def __init__(self, compiled: Compiled, field: Field, params: Params, deadline: float) -> None:
+    def __init__(self, compiled: Compiled, field: SciPyField, params: Params, deadline: float) -> None:
         self.field, self._deadline = field, deadline
         self._rates, self._matrices = compiled.in_time(params)
         self.period, jumps = compiled.forcing(params)
@@ -151,7 +151,7 @@ class Stroboscope:
                 logs[inside] -= logsumexp(logs[inside])
         return logs, float(mean), np.ptp(path, axis=0)
 
-    def _cycle(self, flow: Flow, path: Path, means: list[float]) -> Ending | None:
+    def _cycle(self, flow: Flow, path: ReturnPath, means: list[float]) -> Ending | None:
         for lag in range(1, min((len(path) - 1) // 3, _LONGEST) + 1):
             gone = _gone(path, lag)
             moves = np.diff(path[::-lag][:4], axis=0)
@@ -182,7 +182,7 @@ class Stroboscope:
         outcome = Outcome.endemic if lag == 1 else Outcome.oscillating
         return Ending(outcome, float(np.mean(means[-lag:])), period, exponent, path)
 
-    def _parts(self, flow: Flow, path: Path, error: float) -> bool:
+    def _parts(self, flow: Flow, path: ReturnPath, error: float) -> bool:
         """Whether an orbit that begins beside the path leaves it."""
         twin = path[0] + error * np.cos(np.arange(path.shape[1]))
         for logs in path[1:]:
@@ -192,7 +192,7 @@ class Stroboscope:
         return False
 
 
-def _gone(path: Path, lag: int) -> Bool[np.ndarray, " present"]:
+def _gone(path: ReturnPath, lag: int) -> Bool[np.ndarray, " present"]:
     """The states that keep leaving, and are too far out to matter or leave at a steady rate."""
     depth = abs(path[::-lag][:3])
     late, early = -np.diff(depth, axis=0)

@@ -9,7 +9,7 @@ from ..evaluator import Element, Evaluator, Piece, Rule
 from ..scalars import Scalar
 from ..tracing import WRITTEN_ROWS
 from ..values import Index, Lazy, Shape, Value, Written, as_index, is_unrolled
-from .function import Carry, Function
+from .function import Function, LoopValues
 from .memory import Buffer
 
 # Elements of a result that are written out: in any case, and if its operands are written out too.
@@ -75,7 +75,9 @@ class ArrayEvaluator(Evaluator):
             put(*piece)
         return target.refreshed()
 
-    def fold(self, shape: Shape, turn: Callable[[Index, Carry], Carry], first: Carry) -> Carry:
+    def fold(
+        self, shape: Shape, turn: Callable[[Index, LoopValues], LoopValues], first: LoopValues
+    ) -> LoopValues:
         return self.function.over(shape, turn, [self.function.varying(x) for x in first])
 
     def product(
@@ -88,7 +90,7 @@ class ArrayEvaluator(Evaluator):
             # As even as can be, since the last tile overlaps the one before it.
             sides[axis] = -(-shape[axis] // -(-shape[axis] // side))
 
-        def one_tile(tile: Index, _: Carry) -> None:
+        def one_tile(tile: Index, _: LoopValues) -> None:
             corner = [
                 at if side == 1 else as_index(self.graph, at * side).apply("min", n - side)
                 for at, side, n in zip(tile, sides, shape, strict=True)
@@ -97,7 +99,7 @@ class ArrayEvaluator(Evaluator):
                 product(*([at + k for k in range(side)] for at, side in zip(corner, sides, strict=True)))
             )
 
-            def add(k: Index, sums: Carry) -> Carry:
+            def add(k: Index, sums: LoopValues) -> LoopValues:
                 return [total + term(index, k) for index, total in zip(members, sums, strict=True)]
 
             for index, total in zip(

@@ -15,7 +15,7 @@ from ..jaxprs import Traced, array_type, opened, scan_counts
 from ..scalars import BOOL, Scalar
 from ..values import Index, Value, Written, is_unrolled
 from .arrays import FEW, ArrayEvaluator
-from .function import Carry, Function
+from .function import Function, LoopValues
 from .memory import Buffer
 
 # A call that added more operations than this is compiled once, for its later uses to share.
@@ -40,7 +40,7 @@ class Carried:
             for item in x.scalars().flat
         ]
 
-    def values(self, scalars: Carry) -> list[Value]:
+    def values(self, scalars: LoopValues) -> list[Value]:
         rest = iter(scalars)
         return [
             buffer.refreshed()
@@ -49,7 +49,7 @@ class Carried:
             for x, buffer in zip(self._like, self._buffers, strict=True)
         ]
 
-    def replace(self, old: Sequence[Value], new: Sequence[Value], lanes: Scalar) -> Carry:
+    def replace(self, old: Sequence[Value], new: Sequence[Value], lanes: Scalar) -> LoopValues:
         """In those lanes. Returns the scalars."""
         evaluator, scalars, stores = self._evaluator, list[Scalar](), list[tuple[Buffer, Value]]()
         own = {buffer.first for buffer in self._buffers if buffer}
@@ -99,7 +99,7 @@ class ControlEvaluator(ArrayEvaluator):
         in_step = not loop.test_depends_on(varying)
         carried = Carried(self, carry, counters if in_step else ())
 
-        def turn(scalars: Carry, go_on_if: Callable[[Scalar], None]) -> Carry:
+        def turn(scalars: LoopValues, go_on_if: Callable[[Scalar], None]) -> LoopValues:
             old = carried.values(scalars)
             going = loop.test(self, old)
             lanes = self.active & going if going.varies else self.active
@@ -118,7 +118,7 @@ class ControlEvaluator(ArrayEvaluator):
     ) -> list[Value]:
         carried = Carried(self, carry, uniform)
 
-        def counted(at: Scalar, scalars: Carry) -> Carry:
+        def counted(at: Scalar, scalars: LoopValues) -> LoopValues:
             old = carried.values(scalars)
             return carried.replace(old, turn(at, old), self.function.flag(True))
 
@@ -153,7 +153,7 @@ class ControlEvaluator(ArrayEvaluator):
         carried = Carried(self, first)
         scalars = carried.first
 
-        def take(program: Traced, lanes: Scalar, scalars: Carry) -> Carry:
+        def take(program: Traced, lanes: Scalar, scalars: LoopValues) -> LoopValues:
             new = self.within(lanes, partial(self.run, program, operands))
             return carried.replace(carried.values(scalars), new, lanes)
 

@@ -20,11 +20,11 @@ from ..values import Value, Written
 from ..work import Rounds, Work
 from . import matrices
 from .control import Carried, ControlEvaluator
-from .function import ADDRESS, Carry, Function
+from .function import ADDRESS, Function, LoopValues
 from .machine import Processor
 from .memory import Buffer
 from .module import Module
-from .rows import Rows, read_row, write_rows
+from .rows import StoredRows, read_row, write_rows
 
 _RULES: dict[str, Any] = RULES | matrices.RULES | {"read_row": read_row}
 _JOB = jax.ShapeDtypeStruct((), INDEX)
@@ -82,22 +82,22 @@ class _Driver:
     ) -> None:
         self.function = function = Function(module, fast_math)
         self._evaluator, self._zero = ControlEvaluator(function, _RULES), function.graph.constant(0, INDEX)
-        self._wanted, self._selects = Rows(function, 0, (), BOOL), False
+        self._wanted, self._selects = StoredRows(function, 0, (), BOOL), False
         self._arguments: list[Value] = []
         for place, (shape, dtype, tabled) in enumerate(signature.leaves, start=1):
-            rows = Rows(function, place, shape, dtype)
+            rows = StoredRows(function, place, shape, dtype)
             self._arguments.append(rows if tabled else rows.part(self._zero, shape))
         first = 1 + len(self._arguments)
         self._results = [
-            Rows(function, place, x.shape, x.dtype) for place, x in enumerate(results, start=first)
+            StoredRows(function, place, x.shape, x.dtype) for place, x in enumerate(results, start=first)
         ]
 
     def mark_wanted(self, program: Traced) -> None:
         self.run_each(program, [self._wanted])
         self._selects = True
 
-    def run_each(self, program: Traced, results: Sequence[Rows] | None = None) -> None:
-        def one_vector(carry: Carry, go_on_if: Callable[[Scalar], None]) -> Carry:
+    def run_each(self, program: Traced, results: Sequence[StoredRows] | None = None) -> None:
+        def one_vector(carry: LoopValues, go_on_if: Callable[[Scalar], None]) -> LoopValues:
             following, jobs, lanes = self._dealt(carry[0], self.function.flag(True))
             go_on_if(self.function.some(lanes))
             found = self._run(program, [Written.one(jobs)], lanes)
@@ -115,12 +115,12 @@ class _Driver:
         # A task stays in memory, and leaves the registers to the state.
         tasks, states = Carried(evaluator, blank[:fixed], few=0), Carried(evaluator, blank[fixed:])
 
-        def start(jobs: Scalar, lanes: Scalar, scalars: Carry) -> Carry:
+        def start(jobs: Scalar, lanes: Scalar, scalars: LoopValues) -> LoopValues:
             found = self._run(begin, [Written.one(jobs)], lanes)
             tasks.replace(tasks.values([]), found[:fixed], lanes)
             return states.replace(states.values(scalars), found[fixed:], lanes)
 
-        def one_round(carry: Carry, go_on_if: Callable[[Scalar], None]) -> Carry:
+        def one_round(carry: LoopValues, go_on_if: Callable[[Scalar], None]) -> LoopValues:
             following, busy, *scalars = carry
             following, jobs, fresh = self._dealt(following, ~busy)
             go_on_if(function.some(busy := busy | fresh))
@@ -150,7 +150,7 @@ class _Driver:
         function, count = self.function, self._wanted.length
         jobs = self._evaluator.copied(Written.one(self._zero - 1))
 
-        def deal(carry: Carry, go_on_if: Callable[[Scalar], None]) -> Carry:
+        def deal(carry: LoopValues, go_on_if: Callable[[Scalar], None]) -> LoopValues:
             job, bits = carry
             go_on_if(bits.apply("ne", 0) & (job < count))
             wanted = self._wanted.part(job, ()).now(()) if self._selects else function.flag(True)

@@ -11,7 +11,7 @@ from .instructions import instruction, literal
 from .lowering import LoweringGraph
 from .module import Module
 
-Carry = list[Scalar]
+LoopValues = list[Scalar]
 ADDRESS = np.dtype(np.int64)
 
 
@@ -66,7 +66,9 @@ class Function:
     def some(self, mask: Scalar) -> Scalar:
         return self.lanes(mask).apply("ne", 0) if mask.varies else mask
 
-    def loop(self, first: Carry, turn: Callable[[Carry, Callable[[Scalar], None]], Carry]) -> Carry:
+    def loop(
+        self, first: LoopValues, turn: Callable[[LoopValues, Callable[[Scalar], None]], LoopValues]
+    ) -> LoopValues:
         """`turn(carry, go_on_if)` gives the next carry. Its call of `go_on_if` is where the loop can end."""
         label, starts = f"loop{next(self.module.numbers)}", [self.text(x) for x in first]
 
@@ -90,12 +92,12 @@ class Function:
         self,
         start: Scalar | int,
         stop: Scalar | int,
-        turn: Callable[[Scalar, Carry], Carry | None],
+        turn: Callable[[Scalar, LoopValues], LoopValues | None],
         first: Sequence[Scalar] = (),
-    ) -> Carry:
+    ) -> LoopValues:
         """A loop whose counter is the same in every lane."""
 
-        def counted(carry: Carry, go_on_if: Callable[[Scalar], None]) -> Carry:
+        def counted(carry: LoopValues, go_on_if: Callable[[Scalar], None]) -> LoopValues:
             go_on_if(carry[0] < stop)
             following = turn(carry[0], carry[1:]) or []
             # Promising no overflow lets LLVM count in addresses.
@@ -106,10 +108,10 @@ class Function:
     def over(
         self,
         shape: Shape,
-        turn: Callable[[Index, Carry], Carry | None],
+        turn: Callable[[Index, LoopValues], LoopValues | None],
         first: Sequence[Scalar] = (),
         index: Index = (),
-    ) -> Carry:
+    ) -> LoopValues:
         """Nested loops over every index of a shape."""
         if len(index) == len(shape):
             return turn(index, list(first)) or []
@@ -122,7 +124,7 @@ class Function:
     def over_lanes(self, mask: Scalar, turn: Callable[[Scalar], Any]) -> None:
         """For the number of each marked lane."""
 
-        def one(carry: Carry, go_on_if: Callable[[Scalar], None]) -> Carry:
+        def one(carry: LoopValues, go_on_if: Callable[[Scalar], None]) -> LoopValues:
             go_on_if((bits := carry[0]).apply("ne", 0))
             turn(self.lowest_bit(bits))
             return [bits & (bits - 1)]
@@ -130,8 +132,8 @@ class Function:
         self.loop([self.lanes(mask)], one)
 
     def if_some(
-        self, mask: Scalar, then: Callable[[], Carry | None], otherwise: Sequence[Scalar] = ()
-    ) -> Carry:
+        self, mask: Scalar, then: Callable[[], LoopValues | None], otherwise: Sequence[Scalar] = ()
+    ) -> LoopValues:
         """A branch that every lane takes if one needs it."""
         label, flag = f"if{next(self.module.numbers)}", self.typed(self.some(mask))
         skipped = [self.text(x) for x in otherwise]

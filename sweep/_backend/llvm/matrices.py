@@ -15,7 +15,7 @@ from ..rules.shapes import transposed
 from ..scalars import INDEX, Scalar, Unsupported
 from ..values import Index, Value
 from .arrays import ArrayEvaluator
-from .function import Carry
+from .function import LoopValues
 from .memory import Buffer
 
 
@@ -31,7 +31,7 @@ def _subtract_row(
     """matrix[row, start:stop] -= factor * matrix[other, start:stop]"""
     function, lanes = evaluator.function, factor.apply("ne", 0)
 
-    def one(column: Scalar, _: Carry) -> None:
+    def one(column: Scalar, _: LoopValues) -> None:
         old = matrix.now((*row, column))
         matrix.put((*row, column), lanes.select(old - factor * matrix.now((*other, column)), old))
 
@@ -50,14 +50,14 @@ def _lu(evaluator: ArrayEvaluator, step: JaxprEqn, operands: list[Value]) -> lis
     order = evaluator.copied(evaluator.constant(np.broadcast_to(np.arange(rows), (*batches, rows)), INDEX))
 
     def bring_up_largest(batch: Index, k: Scalar) -> None:
-        def compare(i: Scalar, carry: Carry) -> Carry:
+        def compare(i: Scalar, carry: LoopValues) -> LoopValues:
             size = abs(matrix.now((*batch, i, k)))
             return [(size > carry[0]).select(size, carry[0]), (size > carry[0]).select(i, carry[1])]
 
         best = function.count(k + 1, rows, compare, [abs(matrix.now((*batch, k, k))), function.varying(k)])[1]
         pivots.put((*batch, k), best)
 
-        def swap_with(i: Scalar, _: Carry) -> None:
+        def swap_with(i: Scalar, _: LoopValues) -> None:
             def swap(buffer: Buffer, *column: Scalar) -> None:
                 a, b = buffer.now((*batch, k, *column)), buffer.now((*batch, i, *column))
                 buffer.put((*batch, k, *column), best.apply("eq", i).select(b, a))
@@ -73,14 +73,14 @@ def _lu(evaluator: ArrayEvaluator, step: JaxprEqn, operands: list[Value]) -> lis
             evaluator.active & best.apply("ne", k), lambda: function.count(k + 1, rows, swap_with)
         )
 
-    def eliminate(index: Index, _: Carry) -> None:
+    def eliminate(index: Index, _: LoopValues) -> None:
         batch, k = index[:-1], evaluator.graph.constant(0, INDEX) + index[-1]
         if pivoting:
             bring_up_largest(batch, k)
         pivot = matrix.now((*batch, k, k))
         inverse = pivot.apply("eq", 0).select(0, 1 / pivot)
 
-        def clear(i: Scalar, _: Carry) -> None:
+        def clear(i: Scalar, _: LoopValues) -> None:
             matrix.put((*batch, i, k), factor := matrix.now((*batch, i, k)) * inverse)
             _subtract_row(evaluator, matrix, (*batch, i), factor, (*batch, k), k + 1, columns)
 
@@ -106,14 +106,14 @@ def _triangular_solve(evaluator: ArrayEvaluator, step: JaxprEqn, operands: list[
     def row(i: Scalar | int) -> Scalar | int:
         return i if forward else size - 1 - i
 
-    def substitute(index: Index, _: Carry) -> None:
+    def substitute(index: Index, _: LoopValues) -> None:
         batch, k = index[:-1], index[-1]
         solved = (*batch, row(k))
         if not settings["unit_diagonal"]:
             pivot = entry(batch, k, k)
             function.over((columns,), lambda j, _: found.put(solved + j, found.now(solved + j) / pivot))
 
-        def update(i: Scalar, _: Carry) -> None:
+        def update(i: Scalar, _: LoopValues) -> None:
             place = (*batch, row(i))
             if columns > 1:
                 _subtract_row(evaluator, found, place, entry(batch, i, k), solved, 0, columns)
@@ -132,12 +132,12 @@ def _cholesky(evaluator: ArrayEvaluator, step: JaxprEqn, operands: list[Value]) 
     function, size, axes = evaluator.function, operands[0].shape[-1], range(len(operands[0].shape))
     upper = evaluator.copied(transposed(evaluator, operands[0], [*axes[:-2], axes[-1], axes[-2]]))
 
-    def eliminate(index: Index, _: Carry) -> None:
+    def eliminate(index: Index, _: LoopValues) -> None:
         batch, k = index[:-1], index[-1]
         root = upper.now((*batch, k, k)).apply("sqrt")
         function.count(k, size, lambda j, _: upper.put((*batch, k, j), upper.now((*batch, k, j)) / root))
 
-        def update(i: Scalar, _: Carry) -> None:
+        def update(i: Scalar, _: LoopValues) -> None:
             _subtract_row(evaluator, upper, (*batch, i), upper.now((*batch, k, i)), (*batch, k), i, size)
 
         function.count(k + 1, size, update)
@@ -145,13 +145,13 @@ def _cholesky(evaluator: ArrayEvaluator, step: JaxprEqn, operands: list[Value]) 
     function.over(upper.shape[:-1], eliminate)
     lower, zero = Buffer.allocate(function, upper.shape, upper.dtype), evaluator.graph.constant(0, INDEX)
 
-    def fill(batch: Index, _: Carry) -> None:
-        def all_positive(k: Index, carry: Carry) -> Carry:
+    def fill(batch: Index, _: LoopValues) -> None:
+        def all_positive(k: Index, carry: LoopValues) -> LoopValues:
             return [carry[0] & (upper.now((*batch, *k, *k)) > 0)]
 
         sound = evaluator.fold((size,), all_positive, [function.flag(True)])[0]
 
-        def one(at: Index, _: Carry) -> None:
+        def one(at: Index, _: LoopValues) -> None:
             inside = zero + at[1] <= at[0]
             lower.put(batch + at, sound.select(inside.select(upper.now(batch + at[::-1]), 0), np.nan))
 

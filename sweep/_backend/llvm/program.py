@@ -26,10 +26,10 @@ def draft(work: Work, signature: Signature, processor: machine.Processor) -> Dra
     with tracing(for_llvm=True):
         text, results, workspace, stack = source_of(work, signature, processor)
     settings = results, workspace, stack, tuple(work.blank)
-    return Draft(results, lambda: Program(machine.object_code(text, processor), *settings))
+    return Draft(results, lambda: LlvmProgram(machine.object_code(text, processor), *settings))
 
 
-class Program:
+class LlvmProgram:
     def __init__(
         self,
         code: bytes,
@@ -45,7 +45,7 @@ class Program:
         self._entry = _ENTRY(self._library["entry"])
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
-        return Program, self._saved
+        return LlvmProgram, self._saved
 
     def __call__(
         self, jobs: Extent, rows: Extent, arrays: Sequence[Any], into: Sequence[Any] | None

@@ -17,7 +17,7 @@ from .memory import Buffer
 _FEW_MOVED = 4
 
 
-class Rows(Value):
+class StoredRows(Value):
     """The array whose address and length are at one place in the kernel's list of them."""
 
     is_array = False
@@ -42,7 +42,7 @@ class Rows(Value):
 
 def read_row(evaluator: ArrayEvaluator, step: JaxprEqn, operands: list[Value]) -> Value:
     table, function = operands[0], evaluator.function
-    assert isinstance(table, Rows)
+    assert isinstance(table, StoredRows)
     place, shape = table.place([x.at(()) for x in operands[1:]]), table.shape[len(operands) - 1 :]
     if not place.varies:
         return table.part(place, shape)
@@ -58,12 +58,16 @@ def read_row(evaluator: ArrayEvaluator, step: JaxprEqn, operands: list[Value]) -
 
 
 def write_rows(
-    evaluator: ArrayEvaluator, tables: Sequence[Rows], values: Sequence[Value], place: Scalar, lanes: Scalar
+    evaluator: ArrayEvaluator,
+    tables: Sequence[StoredRows],
+    values: Sequence[Value],
+    place: Scalar,
+    lanes: Scalar,
 ) -> None:
     places = _by_lane(evaluator, place)
     sources = [x if isinstance(x, Buffer) and x.origin.varies else evaluator.copied(x) for x in values]
 
-    def move(lane: Scalar, table: Rows, source: Buffer) -> None:
+    def move(lane: Scalar, table: StoredRows, source: Buffer) -> None:
         row, own = table.part(places.at((lane,)), (source.size,)), source.reshaped((source.size,)).by_lane()
         _move(evaluator.function, source.size, lambda k: row.put((k,), own.at((k, lane))))
 

@@ -12,7 +12,7 @@ from jax.extend.core import JaxprEqn
 from ..evaluator import Evaluator, Piece, Rule
 from ..jaxprs import array_type
 from ..scalars import Unsupported
-from ..values import Constant, Index, Shape, Value, Written, is_unrolled
+from ..values import ConstantArray, Index, Shape, Value, Written, is_unrolled
 
 
 def view(
@@ -27,7 +27,7 @@ def view(
     `source` gives the index in `x` that an element of the result comes from.
     """
     size = math.prod(shape)
-    if isinstance(x, Constant):
+    if isinstance(x, ConstantArray):
         return evaluator.constant(whole(x.numbers()), x.dtype)
     if isinstance(x, Written):
         if size <= x.size or evaluator.writes_out(size, [x]):

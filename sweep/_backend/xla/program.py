@@ -89,13 +89,13 @@ class Executable:
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
         return Executable, (self._serialised(), None, True, *self._layout)
 
-    def on(self, device: jax.Device) -> "Program | None":
+    def on(self, device: jax.Device) -> "XlaProgram | None":
         """None if it will not load there."""
         with self._lock:
             if device not in self._loaded and self._can_be_saved:
                 with suppress(Exception):
                     self._loaded[device] = loading.loaded(self._serialised(), device)
-            return Program(self._loaded[device], device, *self._layout) if device in self._loaded else None
+            return XlaProgram(self._loaded[device], device, *self._layout) if device in self._loaded else None
 
     def _serialised(self) -> loading.Saved:
         if self._saved:
@@ -104,7 +104,7 @@ class Executable:
         return loading.saved(compiled, device)
 
 
-class Program:
+class XlaProgram:
     """On one device. It holds memory there, so it lasts only as long as its kernel."""
 
     def __init__(

@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float
 
 from ..._system.coordinates import ABSENT
 from .disease_free import disease_free, onto_simplices, opened
-from .return_map import Flags, Orbits, Points, ReturnMap, States, put, stacked, take
+from .return_map import Flags, OrbitPoints, Orbits, OrbitStates, ReturnMap, put, stacked, take
 from .sameness import face_of, first_alike, is_endemic
 from .settling import settle
 from .shooting import APERIODIC, MARGINAL, Limits, shoot
@@ -20,7 +20,7 @@ _BETWEEN = (0.5, 0.85, 0.15, 1e-2, 1e-3, 1e-5)
 _DEPTHS, _WEAK_DAMPING = (0.7, 1.2, 1.8, 2.5, 3.3, 4.2, 5.5, 7.0), 0.3
 
 
-class Census(NamedTuple):
+class PeriodicCensus(NamedTuple):
     # On the disease-free solution.
     orbits: Orbits
     # That one, and then the others that have the forcing's period.
@@ -45,7 +45,7 @@ def lacks_dfe(step: ReturnMap, solutions: Limits) -> Flags:
 
 def take_census(
     step: ReturnMap, params: Float[np.ndarray, "points params"], starts: Float[np.ndarray, "starts n"]
-) -> Census:
+) -> PeriodicCensus:
     orbits, dfe = disease_free(step, params)
     solutions = take(dfe, np.s_[:, None])
     given = np.broadcast_to(step.points(starts), (len(params), len(starts), step.size))
@@ -66,21 +66,21 @@ def take_census(
     cyclic = np.hstack([generic & (ends.returns > 0), stability(solutions, orbits.span) > 0])
     at = np.nonzero((ends.returns == APERIODIC) & cyclic.any(axis=1, keepdims=True))
     put(ends, at, settle(step, _free(take(orbits, at[0]), ends.point[at]), patient=True))
-    return Census(orbits, solutions, _adds_up(step, solutions), ends, generic)
+    return PeriodicCensus(orbits, solutions, _adds_up(step, solutions), ends, generic)
 
 
-def _free(orbits: Orbits, point: Points) -> Orbits:
+def _free(orbits: Orbits, point: OrbitPoints) -> Orbits:
     return orbits._replace(point=point, side=np.zeros_like(point))
 
 
-def _followed(step: ReturnMap, orbits: Orbits, points: Points) -> Limits:
+def _followed(step: ReturnMap, orbits: Orbits, points: OrbitPoints) -> Limits:
     """Those that are not NaN."""
     ends, at = Limits.none(points.shape[:2], step.size), np.nonzero(np.isfinite(points).all(axis=2))
     put(ends, at, settle(step, _free(take(orbits, at[0]), points[at])))
     return ends
 
 
-def _solved(step: ReturnMap, orbits: Orbits, known: Limits, seeds: Points, sides: Points) -> Limits:
+def _solved(step: ReturnMap, orbits: Orbits, known: Limits, seeds: OrbitPoints, sides: OrbitPoints) -> Limits:
     found, at = Limits.none(seeds.shape[:2], step.size), np.nonzero(np.isfinite(seeds).all(axis=2))
     guesses = opened(take(orbits, at[0])._replace(point=seeds[at], side=sides[at]))
     put(found, at, shoot(step, guesses, np.ones(len(at[0]), int), 20).limits)
@@ -103,7 +103,7 @@ def _adds_up(step: ReturnMap, solutions: Limits) -> Flags:
     return ~lacks_dfe(step, solutions) & ((total == 1) | step.structure.has_dfe_continuum)
 
 
-def _spread(step: ReturnMap, orbits: Orbits) -> Points:
+def _spread(step: ReturnMap, orbits: Orbits) -> OrbitPoints:
     """A start on each face that holds infection, and one that is mostly infected, at the hosts' own size."""
     structure = step.structure
     faces = structure.faces[(structure.faces & structure.infected).any(axis=1)]
@@ -116,7 +116,7 @@ def _spread(step: ReturnMap, orbits: Orbits) -> Points:
     return step.points(onto_simplices(step, np.where(np.isfinite(structure.ceiling), shares, size * shares)))
 
 
-def _probes(step: ReturnMap, orbits: Orbits, solutions: Limits) -> Points:
+def _probes(step: ReturnMap, orbits: Orbits, solutions: Limits) -> OrbitPoints:
     """Just off each unstable solution. One side will do, unless it is a saddle between two basins."""
     side, unstable = solutions.side, stability(solutions, orbits.span) < 0
     least = np.log(_INVADER * orbits.least)[:, None, None]
@@ -130,7 +130,7 @@ def _probes(step: ReturnMap, orbits: Orbits, solutions: Limits) -> Points:
     return np.concatenate(probes, axis=1)
 
 
-def _troughs(step: ReturnMap, orbits: Orbits, solutions: Limits, known: Limits) -> Points:
+def _troughs(step: ReturnMap, orbits: Orbits, solutions: Limits, known: Limits) -> OrbitPoints:
     """A weakly damped endemic solution, with fewer and fewer infected: its subharmonics lie around it."""
     rings = is_endemic(step, solutions) & ~solutions.side.any(axis=2)
     damping = -solutions.exponent * orbits.span[:, None]
@@ -142,9 +142,9 @@ def _troughs(step: ReturnMap, orbits: Orbits, solutions: Limits, known: Limits) 
     return np.concatenate([centres - depth * (step.infected & step.logged) for depth in _DEPTHS], axis=1)
 
 
-def _between(step: ReturnMap, known: Limits) -> tuple[Points, Points]:
+def _between(step: ReturnMap, known: Limits) -> tuple[OrbitPoints, OrbitPoints]:
     """Seeds on the lines from each endemic limit set to those before it."""
-    shares: States = step.shares(known.centre, face_of(known))
+    shares: OrbitStates = step.shares(known.centre, face_of(known))
     shares[known.returns == 0] = np.nan
     later, earlier = np.tril_indices(shares.shape[1], -1)
     ends = np.where(is_endemic(step, known)[..., None], shares, np.nan)[:, later], shares[:, earlier]

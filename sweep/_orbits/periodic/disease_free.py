@@ -8,7 +8,7 @@ from jaxtyping import Float
 from ..._equilibria.seeds import disease_free_seeds
 from ..._system.coordinates import ABSENT
 from .program import PINNED
-from .return_map import Flags, Numbers, Orbits, ReturnMap, States, is_absent, is_live, put, take
+from .return_map import Flags, Numbers, Orbits, OrbitStates, ReturnMap, is_absent, is_live, put, take
 from .settling import settle
 from .shooting import Limits, linearised, shoot
 
@@ -62,7 +62,7 @@ def opened(orbits: Orbits) -> Orbits:
     return orbits._replace(point=np.where(is_absent(orbits.point), -side * PINNED, orbits.point), side=side)
 
 
-def onto_simplices(step: ReturnMap, shares: States) -> States:
+def onto_simplices(step: ReturnMap, shares: OrbitStates) -> OrbitStates:
     shares = np.where(
         np.isfinite(step.structure.ceiling), np.minimum(shares, 0.9 * step.structure.ceiling), shares
     )
@@ -71,7 +71,7 @@ def onto_simplices(step: ReturnMap, shares: States) -> States:
     return shares
 
 
-def _guess(step: ReturnMap, params: Float[np.ndarray, "points params"]) -> States:
+def _guess(step: ReturnMap, params: Float[np.ndarray, "points params"]) -> OrbitStates:
     structure = step.structure
     if structure.has_dfe_continuum or step.model.equations.model.dfe is not None:
         return step.each("seeds", partial(disease_free_seeds, step.variant.equations), params)[:, 0]

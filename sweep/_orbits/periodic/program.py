@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 from ..._backend.tables import Table
 from ..._backend.tracing import repeated
 from ..._backend.work import Round, Rounds, Work
+from ..._model.labels import Reason
 from ..._model.solver import Method
 from ..._numerics.linalg import Flag, Number, Vector
 from ..._numerics.stepping import Tolerance, attempt
@@ -21,7 +22,6 @@ from ..._numerics.trees import Count, tree_where
 from ..._system.coordinates import Coordinates, Point
 from ..._system.field import Params, VectorField
 from ..._system.transient import Clock, held_between, jumps_around
-from ..findings import Reason
 
 # The records that a job can leave, and the numbers in each beside its point and its tangent.
 RECORDS, NUMBERS = 32, 7
@@ -35,7 +35,7 @@ _SHRUNK = 1000.0
 _HUGE = 1e15
 
 
-class Job(NamedTuple):
+class OrbitJob(NamedTuple):
     """As in `Orbits`."""
 
     params: Params
@@ -95,7 +95,7 @@ def orbit_work(coordinates: Coordinates, method: Method, lanes: int) -> Work:
     """
     weighted = Coordinates(_Weighted(coordinates.field.equations), coordinates.structure)
 
-    def begin(number: Count, jobs: Table[Job], *_: object) -> tuple[tuple[Count, Job], _Lane]:
+    def begin(number: Count, jobs: Table[OrbitJob], *_: object) -> tuple[tuple[Count, OrbitJob], _Lane]:
         job, zero = jobs[number], jnp.zeros(())
         course = _Course(
             job.point,
@@ -111,7 +111,9 @@ def orbit_work(coordinates: Coordinates, method: Method, lanes: int) -> Work:
         )
         return (number, job), _Lane(course, zero, zero, zero, zero, jnp.int32(0))
 
-    def advance(task: tuple[Count, Job], lane: _Lane, _: object, tolerance: Tolerance, rows: Count) -> Round:
+    def advance(
+        task: tuple[Count, OrbitJob], lane: _Lane, _: object, tolerance: Tolerance, rows: Count
+    ) -> Round:
         after, done, row = _round(weighted, method, tolerance, task[1], lane)
         return Round(
             after, done, row, jnp.where(done | (after.slot > lane.slot), task[0] * rows + lane.slot, -1)
@@ -121,7 +123,7 @@ def orbit_work(coordinates: Coordinates, method: Method, lanes: int) -> Work:
 
 
 def _round(
-    coordinates: Coordinates, method: Method, tolerance: Tolerance, job: Job, lane: _Lane
+    coordinates: Coordinates, method: Method, tolerance: Tolerance, job: OrbitJob, lane: _Lane
 ) -> tuple[_Lane, Flag, Float[Array, " columns"]]:
     step = partial(_step, coordinates, method, tolerance.rtol, job, lane.growth > -_SHRUNK)
     course = repeated(_STEPS_IN_A_ROUND, step, lane.course)
@@ -152,7 +154,7 @@ def _round(
 
 
 def _step(
-    coordinates: Coordinates, method: Method, rtol: Number, job: Job, strict: Flag, course: _Course
+    coordinates: Coordinates, method: Method, rtol: Number, job: OrbitJob, strict: Flag, course: _Course
 ) -> _Course:
     n, t, forced = coordinates.size, course.t, coordinates.field.equations.model.period is not None
     inside, until = _between_jumps(coordinates.field, job, t)
@@ -194,7 +196,7 @@ def _step(
     return tree_where(moves, moved, course._replace(size=size))
 
 
-def _between_jumps(field: VectorField, job: Job, t: Number) -> tuple[Clock, Number]:
+def _between_jumps(field: VectorField, job: OrbitJob, t: Number) -> tuple[Clock, Number]:
     """What holds a time between the jumps on either side of `t`, and the time of the next."""
     if field.equations.model.period is None:
         return lambda t: t, jnp.full((), jnp.inf)
@@ -204,7 +206,7 @@ def _between_jumps(field: VectorField, job: Job, t: Number) -> tuple[Clock, Numb
     return held_between(since, until), until
 
 
-def _pinned(coordinates: Coordinates, job: Job, point: Point) -> Point:
+def _pinned(coordinates: Coordinates, job: OrbitJob, point: Point) -> Point:
     """The vanished states keep their proportions and stay negligible, so their equations are linear."""
     vanished, largest = coordinates.logged & (job.side < 0), jnp.full((), -1e30)
     for row in np.flatnonzero(coordinates.logged):
@@ -213,15 +215,15 @@ def _pinned(coordinates: Coordinates, job: Job, point: Point) -> Point:
     return jnp.where(coordinates.capped & (job.side > 0), -PINNED, point)
 
 
-def _state(coordinates: Coordinates, job: Job, point: Point) -> Vector:
+def _state(coordinates: Coordinates, job: OrbitJob, point: Point) -> Vector:
     return coordinates.state(_pinned(coordinates, job, point))
 
 
-def _rates(coordinates: Coordinates, job: Job, t: Number, point: Point) -> Point:
+def _rates(coordinates: Coordinates, job: OrbitJob, t: Number, point: Point) -> Point:
     return coordinates.rates(t, _pinned(coordinates, job, point), jnp.append(job.params, job.weight))
 
 
-def _on_section(coordinates: Coordinates, job: Job, course: _Course) -> _Course:
+def _on_section(coordinates: Coordinates, job: OrbitJob, course: _Course) -> _Course:
     """The last of the way there, along the flow. The tangent goes to the section likewise."""
     rates = _rates(coordinates, job, course.t, course.point)
     speed = jnp.sum(job.normal * rates)

@@ -10,21 +10,21 @@ from jaxtyping import Array, Bool, Float, Int, UInt8
 
 from ..._backend.tables import Extent
 from ..._equilibria.variants import Variant
+from ..._model.labels import Reason
 from ..._model.solver import AUTOMATIC, Solver, is_explicit
 from ..._numerics.stepping import Tolerance
 from ..._system.compiled import CompiledModel
 from ..._system.coordinates import ABSENT
-from ..findings import Reason
 from ..trajectories import in_blocks
-from .program import NUMBERS, RECORDS, Job, orbit_work
+from .program import NUMBERS, RECORDS, OrbitJob, orbit_work
 
-Table = TypeVar("Table")
-Points = Float[np.ndarray, "*orbits kept"]
-States = Float[np.ndarray, "*orbits n"]
+OrbitArrays = TypeVar("OrbitArrays")
+OrbitPoints = Float[np.ndarray, "*orbits kept"]
+OrbitStates = Float[np.ndarray, "*orbits n"]
 Numbers = Float[np.ndarray, "*orbits"]
 Counts = Int[np.ndarray, "*orbits"]
 Flags = Bool[np.ndarray, "*orbits"]
-Masks = Bool[np.ndarray, "*orbits kept"]
+OrbitMasks = Bool[np.ndarray, "*orbits kept"]
 Reasons = UInt8[np.ndarray, "*orbits"]
 
 # These are too slow at the tolerances here.
@@ -37,9 +37,9 @@ _STEPS_PER_RETURN = 25
 
 class Orbits(NamedTuple):
     params: Float[np.ndarray, "orbits params"]
-    point: Points
+    point: OrbitPoints
     # -1 for a state that is held negligible, 1 for one held at its ceiling, and otherwise 0.
-    side: Points
+    side: OrbitPoints
     # Below this share, a state's error counts as absolute.
     least: Numbers
     # The period of the forcing, or without one a time in which the orbit moves.
@@ -47,18 +47,18 @@ class Orbits(NamedTuple):
     # Of the new infections.
     weight: Numbers
     # The section, where there is no forcing.
-    normal: Points
+    normal: OrbitPoints
     level: Numbers
 
     @classmethod
-    def of(cls, params: np.ndarray, point: Points, least: Numbers, span: Numbers) -> "Orbits":
+    def of(cls, params: np.ndarray, point: OrbitPoints, least: Numbers, span: Numbers) -> "Orbits":
         return cls(params, point, 0 * point, least, span, np.ones(len(span)), 0 * point, np.zeros(len(span)))
 
 
 class Returns(NamedTuple):
     """By orbit and record. All but the point are of the stretch since the record before."""
 
-    point: Points
+    point: OrbitPoints
     time: Numbers
     # The logarithm of the tangent's.
     growth: Numbers
@@ -70,24 +70,24 @@ class Returns(NamedTuple):
     travel: Numbers
 
 
-def take(table: Table, at: np.ndarray | slice | tuple) -> Table:
+def take(table: OrbitArrays, at: np.ndarray | slice | tuple) -> OrbitArrays:
     return jax.tree.map(lambda x: x[at], table)
 
 
-def put(table: Table, at: np.ndarray | slice | tuple, rows: Table) -> None:
+def put(table: OrbitArrays, at: np.ndarray | slice | tuple, rows: OrbitArrays) -> None:
     for x, new in zip(jax.tree.leaves(table), jax.tree.leaves(rows), strict=True):
         x[at] = new
 
 
-def stacked(tables: list[Table], axis: int = 0) -> Table:
+def stacked(tables: list[OrbitArrays], axis: int = 0) -> OrbitArrays:
     return jax.tree.map(lambda *parts: np.concatenate(parts, axis), *tables)
 
 
-def is_absent(point: Points) -> Masks:
+def is_absent(point: OrbitPoints) -> OrbitMasks:
     return abs(point) > -ABSENT / 2
 
 
-def is_live(point: Points, side: Points) -> Masks:
+def is_live(point: OrbitPoints, side: OrbitPoints) -> OrbitMasks:
     return (side == 0) & ~is_absent(point)
 
 
@@ -105,8 +105,13 @@ class ReturnMap:
         self.capacity = max(model.sizes.points // 4, 1)
 
     def iterate(
-        self, orbits: Orbits, tangent: Points, rtol: float, records: Counts | int, stride: Counts | int = 1
-    ) -> tuple[Returns, Points, Reasons]:
+        self,
+        orbits: Orbits,
+        tangent: OrbitPoints,
+        rtol: float,
+        records: Counts | int,
+        stride: Counts | int = 1,
+    ) -> tuple[Returns, OrbitPoints, Reasons]:
         """Also the last tangent, and why an orbit stopped short. Records that it did not leave are NaN."""
         count, n = len(orbits.span), self.size
         records, stride = (np.broadcast_to(x, count).astype(float) for x in (records, stride))
@@ -117,21 +122,21 @@ class ReturnMap:
                 np.flatnonzero((records > first) & (reason == 0)),
                 np.minimum(records - first, RECORDS),
             )
-            jobs = take(Job(*orbits._replace(point=point), tangent, stride, wanted), at)  # type: ignore[arg-type]
+            jobs = take(OrbitJob(*orbits._replace(point=point), tangent, stride, wanted), at)  # type: ignore[arg-type]
             found = self._passes(jobs, rtol, min(RECORDS, rows.shape[1] - first))
             rows[at, first : first + RECORDS], reason[at] = found, _reasons(found)
             last = found[np.arange(len(at)), wanted[at].astype(int) - 1]
             point[at], tangent[at] = last[:, :n], last[:, n : 2 * n]
         return Returns(rows[..., :n], *np.moveaxis(rows[..., 2 * n : -1], -1, 0)), tangent, reason
 
-    def unit(self, point: Points, least: Numbers) -> Points:
+    def unit(self, point: OrbitPoints, least: Numbers) -> OrbitPoints:
         """What a distance in each coordinate is measured against."""
         return np.where(self.logged, 1 + 0.1 * abs(point), abs(point) + least[..., None])
 
-    def points(self, shares: States) -> Points:
+    def points(self, shares: OrbitStates) -> OrbitPoints:
         return self.each("points", self.coordinates.of, shares)
 
-    def shares(self, point: Points, side: Points) -> States:
+    def shares(self, point: OrbitPoints, side: OrbitPoints) -> OrbitStates:
         return self.each("shares", self.coordinates.state, np.where(side == 0, point, -side * ABSENT))
 
     def each(self, name: str, function: Callable[[Array], Array], table: np.ndarray) -> np.ndarray:
@@ -141,7 +146,7 @@ class ReturnMap:
         )
         return np.moveaxis(found, -1, 0).reshape(*table.shape[:-1], *found.shape[:-1])
 
-    def unfed(self, vanished: Masks, point: Points) -> Masks:
+    def unfed(self, vanished: OrbitMasks, point: OrbitPoints) -> OrbitMasks:
         """Those of the states that the others would not fill again."""
         kept, result = self.structure.kept, vanished.copy()
         lacking = vanished | (point < ABSENT / 2)
@@ -152,7 +157,7 @@ class ReturnMap:
             result[(lacking == pattern).all(axis=1)] &= ~self.variant.trials.closure(present)[kept]
         return result
 
-    def _passes(self, jobs: Job, rtol: float, records: int) -> Float[np.ndarray, "jobs records columns"]:
+    def _passes(self, jobs: OrbitJob, rtol: float, records: int) -> Float[np.ndarray, "jobs records columns"]:
         solver, left = self.model.solver, np.arange(len(jobs.span))
         passes = [(solver.stiff_method, max(solver.max_steps, _EXPLICIT_STEPS))]
         if is_explicit(solver.method):

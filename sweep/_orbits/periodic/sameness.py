@@ -3,14 +3,14 @@
 import numpy as np
 from jaxtyping import Float, Int
 
-from .return_map import Flags, Numbers, Points, ReturnMap, is_absent, take
+from .return_map import Flags, Numbers, OrbitPoints, ReturnMap, is_absent, take
 from .shooting import APERIODIC, Limits
 
 Cloud = Float[np.ndarray, "returns live"]
 _SAME_CYCLE, _SAMPLES = 3e-4, 32
 
 
-def face_of(limits: Limits) -> Points:
+def face_of(limits: Limits) -> OrbitPoints:
     return np.where(is_absent(limits.point), np.sign(limits.point), limits.side)
 
 

@@ -7,15 +7,15 @@ are stable, and the orbit closes in on it as they predict.
 import numpy as np
 from jaxtyping import Float
 
-from ..findings import Reason
+from ..._model.labels import Reason
 from .program import RECORDS
 from .return_map import (
     Counts,
     Flags,
-    Masks,
     Numbers,
+    OrbitMasks,
+    OrbitPoints,
     Orbits,
-    Points,
     ReturnMap,
     Returns,
     is_absent,
@@ -67,12 +67,12 @@ def _settle(step: ReturnMap, orbits: Orbits, limits: Limits, patient: bool) -> N
     limits.reason[at] = Reason.out_of_steps
 
 
-def _depth(step: ReturnMap, point: Points) -> Points:
+def _depth(step: ReturnMap, point: OrbitPoints) -> OrbitPoints:
     """The logarithm of the way to the nearer face."""
     return np.where(step.coordinates.capped, -abs(point), point)
 
 
-def _sides(step: ReturnMap, point: Points, leaving: Masks) -> Points:
+def _sides(step: ReturnMap, point: OrbitPoints, leaving: OrbitMasks) -> OrbitPoints:
     full = leaving & step.coordinates.capped & (point > 0)
     return full * 1.0 - step.unfed(leaving & ~full, point)
 
@@ -106,14 +106,14 @@ def _cycles(step: ReturnMap, orbits: Orbits, history: Returns, rare: float) -> L
 
 
 def _is_captured(
-    step: ReturnMap, x: Float[np.ndarray, "orbits returns kept"], unit: Points, lag: Counts, shot: Shot
+    step: ReturnMap, x: Float[np.ndarray, "orbits returns kept"], unit: OrbitPoints, lag: Counts, shot: Shot
 ) -> Flags:
     each, live, side = np.arange(len(x)), shot.local.live, shot.local.side
     turns = 2 * np.maximum(8 // lag, 1)
     now, then = x[:, -1], x[each, -1 - turns * lag]
     moves = now - x[each, -1 - lag], then - x[each, -1 - (turns + 1) * lag]
 
-    def length(change: Points) -> Numbers:
+    def length(change: OrbitPoints) -> Numbers:
         return np.max(np.where(live, abs(change) / unit, 0), axis=1)
 
     # An unstable cycle born at a bifurcation is about the square root of the damping away.

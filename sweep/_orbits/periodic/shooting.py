@@ -6,7 +6,19 @@ import numpy as np
 from jaxtyping import Complex, Float, Shaped
 
 from .program import PINNED
-from .return_map import Counts, Flags, Masks, Numbers, Orbits, Points, Reasons, ReturnMap, is_live, put, take
+from .return_map import (
+    Counts,
+    Flags,
+    Numbers,
+    OrbitMasks,
+    OrbitPoints,
+    Orbits,
+    Reasons,
+    ReturnMap,
+    is_live,
+    put,
+    take,
+)
 
 Matrices = Float[np.ndarray, "orbits kept kept"]
 Logarithms = Complex[np.ndarray, "orbits kept"]
@@ -25,10 +37,10 @@ class Limits(NamedTuple):
     # The returns in a cycle, or APERIODIC, or 0 if nothing was found.
     returns: Counts
     reason: Reasons
-    point: Points
-    side: Points
+    point: OrbitPoints
+    side: OrbitPoints
     # The mean of the returns.
-    centre: Points
+    centre: OrbitPoints
     period: Numbers
     exponent: Numbers
     # Of the prevalence.
@@ -38,7 +50,7 @@ class Limits(NamedTuple):
     # The sign of det(1 - J), or 0 where something can invade.
     signed_index: Numbers
     # The leading eigenvector within the face.
-    exit: Points
+    exit: OrbitPoints
     # Of an aperiodic orbit, an array of its returns.
     cloud: Shaped[np.ndarray, "*orbits"]
 
@@ -50,20 +62,20 @@ class Limits(NamedTuple):
         return cls._make([*codes, *points, *numbers, np.zeros((*shape, size)), np.empty(shape, object)])
 
 
-class Linearised(NamedTuple):
-    point: Points
-    side: Points
-    image: Points
+class Monodromy(NamedTuple):
+    point: OrbitPoints
+    side: OrbitPoints
+    image: OrbitPoints
     time: Numbers
     # The Jacobian is `direction * exp(growth)`, with a growth for each column.
     direction: Matrices
-    growth: Points
+    growth: OrbitPoints
 
     @property
-    def live(self) -> Masks:
+    def live(self) -> OrbitMasks:
         return is_live(self.point, self.side)
 
-    def block(self, rows: Masks) -> tuple[Matrices, Numbers]:
+    def block(self, rows: OrbitMasks) -> tuple[Matrices, Numbers]:
         """Of the Jacobian, with zeros elsewhere, and the logarithm of a factor that it leaves out."""
         # A state near a face is a logarithm. Its multiplier is that of the state itself.
         gain = np.where(rows, -self.side * (self.image - self.point), -np.inf)
@@ -72,14 +84,14 @@ class Linearised(NamedTuple):
         matrix = np.nan_to_num(self.direction * np.exp(sizes - factor[:, None, None]))
         return matrix * (rows[:, :, None] & rows[:, None]), factor
 
-    def multipliers(self, rows: Masks) -> Logarithms:
+    def multipliers(self, rows: OrbitMasks) -> Logarithms:
         """Their logarithms, the leading one first."""
         matrix, factor = self.block(rows)
         found = np.log(np.linalg.eigvals(matrix).astype(complex)) + factor[:, None]
         return np.sort(np.where(rows.any(axis=1, keepdims=True), found, -np.inf))[:, ::-1]
 
 
-def linearised(step: ReturnMap, orbits: Orbits, returns: Counts, rtol: float) -> Linearised:
+def linearised(step: ReturnMap, orbits: Orbits, returns: Counts, rtol: float) -> Monodromy:
     """The Jacobian takes an orbit for each column, and so needs no program of its own."""
     count, n = orbits.point.shape
     copies = np.repeat(np.arange(count), n)
@@ -88,10 +100,10 @@ def linearised(step: ReturnMap, orbits: Orbits, returns: Counts, rtol: float) ->
     )
     direction, growth = tangent.reshape(count, n, n).swapaxes(1, 2), found.growth.reshape(count, n)
     image = np.where(np.isfinite(growth).all(axis=1)[:, None], found.point[::n, 0], np.nan)
-    return Linearised(orbits.point.copy(), orbits.side.copy(), image, found.time[::n, 0], direction, growth)
+    return Monodromy(orbits.point.copy(), orbits.side.copy(), image, found.time[::n, 0], direction, growth)
 
 
-def held(point: Points, side: Points) -> Points:
+def held(point: OrbitPoints, side: OrbitPoints) -> OrbitPoints:
     """With the vanished states at the level at which they are held."""
     largest = np.where(side < 0, point, -np.inf).max(axis=-1, keepdims=True)
     return np.where(
@@ -101,12 +113,12 @@ def held(point: Points, side: Points) -> Points:
 
 class Shot(NamedTuple):
     limits: Limits
-    local: Linearised
+    local: Monodromy
     # The logarithms of the largest multipliers within the face and across it.
     along: Numbers
     across: Numbers
     # Where the map took the first guess.
-    first_image: Points
+    first_image: OrbitPoints
 
 
 def shoot(step: ReturnMap, orbits: Orbits, returns: Counts, iterations: int, reach: float = np.inf) -> Shot:
@@ -145,7 +157,7 @@ def shoot(step: ReturnMap, orbits: Orbits, returns: Counts, iterations: int, rea
     return shot
 
 
-def _newton_step(step: ReturnMap, local: Linearised) -> Points:
+def _newton_step(step: ReturnMap, local: Monodromy) -> OrbitPoints:
     live = local.live
     matrix, factor = local.block(live)
     drag = 1e-4 if step.structure.has_dfe_continuum else 1e-12

@@ -5,7 +5,7 @@ from jaxtyping import Bool, Float
 
 from ..._model.labels import Outcome
 from ..._system.compiled import Values
-from .return_map import Counts, Numbers, Orbits, ReturnMap, States, is_absent
+from .return_map import Counts, Numbers, Orbits, OrbitStates, ReturnMap, is_absent
 from .settling import settle
 
 # The relative distance to an equilibrium that counts as rest, and the logarithm of a negligible state.
@@ -15,7 +15,7 @@ _AT_REST, _RARE = 1e-4, -20.0
 def periods_and_exponents(
     step: ReturnMap,
     values: Values,
-    shares: States,
+    shares: OrbitStates,
     present: Bool[np.ndarray, "orbits n"],
     outcome: Counts,
     jacobian: Float[np.ndarray, "orbits kept kept"],

@@ -3,20 +3,22 @@
 import math
 from collections.abc import Mapping
 
-from .expressions import Expression, Graph, Node
-from .network import Formulas
+from .expressions import Expression, ExpressionGraph, ExpressionNode
+from .network import NetworkFormulas
 
 
-def is_autonomous(rates: Formulas, fixed: Mapping[str, float]) -> bool:
+def is_autonomous(rates: NetworkFormulas, fixed: Mapping[str, float]) -> bool:
     """From time 0 on, at any state and any value of the parameters that are not in `fixed`."""
-    old, new = rates.network.graph, Graph()
+    old, new = rates.network.graph, ExpressionGraph()
     if not any(old.reads(formula, "time") for formula in rates.formulas.values()):
         return True
     folded: dict[Expression, Expression] = {}
     for at in old.reachable(rates.formulas.values()):
         op, args, name = node = old.nodes[at]
         if op == "parameter" or (op == "settable" and name in rates.given):
-            folded[at] = new.number(fixed[name]) if name in fixed else new.add(Node("parameter", label=name))
+            folded[at] = (
+                new.number(fixed[name]) if name in fixed else new.add(ExpressionNode("parameter", label=name))
+            )
         elif op == "settable":
             folded[at] = folded[args[0]]
         else:
@@ -24,7 +26,7 @@ def is_autonomous(rates: Formulas, fixed: Mapping[str, float]) -> bool:
     return not any(new.reads(folded[formula], "time") for formula in rates.formulas.values())
 
 
-def _simplified(graph: Graph, op: str, args: list[Expression]) -> Expression:
+def _simplified(graph: ExpressionGraph, op: str, args: list[Expression]) -> Expression:
     match op, [graph.as_number(arg) for arg in args]:
         case ("multiply", [0, _] | [_, 0]) | ("divide", [0, None]):
             return graph.number(0)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ..quiet import quietly
-from .network import Formulas
+from .network import NetworkFormulas
 
 _MOST_STEPS, _MANY_STATES = 2000, 64
 # A state this many times the largest start is taken to grow without bound.
@@ -25,7 +25,7 @@ def starting_sizes(start: Float[np.ndarray, " state"]) -> Float[np.ndarray, " st
 
 
 def typical_sizes(
-    rates: Formulas,
+    rates: NetworkFormulas,
     start: Float[np.ndarray, " state"],
     infected: Bool[np.ndarray, " state"],
     params: Mapping[str, float],
@@ -74,7 +74,7 @@ class Total(NamedTuple):
 
 
 def conserved_totals(
-    rates: Formulas,
+    rates: NetworkFormulas,
     sizes: Float[np.ndarray, " state"],
     infected: Bool[np.ndarray, " state"],
     params: Mapping[str, float],
@@ -86,7 +86,7 @@ def conserved_totals(
     states = sizes[:, None] * random.uniform(0.01, 1, (len(sizes), trials))
     samples = evaluate_rows(rates, 10 ** random.uniform(-2, 5, trials), states, {**params, **drawn})
     volumes = evaluate_rows(
-        Formulas(rates.network, rates.network.volumes, rates.given), 0, states, {**params, **drawn}
+        NetworkFormulas(rates.network, rates.network.volumes, rates.given), 0, states, {**params, **drawn}
     )
     usable = np.isfinite(samples).all(axis=0) & samples.any(axis=0)
     if usable.sum() < 2 * len(sizes):
@@ -149,7 +149,10 @@ def _smallest_total(
 
 
 def evaluate_rows(
-    rates: Formulas, t: float | np.ndarray, states: np.ndarray, params: Mapping[str, float | np.ndarray]
+    rates: NetworkFormulas,
+    t: float | np.ndarray,
+    states: np.ndarray,
+    params: Mapping[str, float | np.ndarray],
 ) -> np.ndarray:
     results = rates.evaluate(np, t, dict(zip(rates.formulas, states, strict=True)), params)
     table = np.empty_like(states)

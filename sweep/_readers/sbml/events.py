@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from .document import libsbml, unsupported
-from .expressions import Expression, Graph, Node
+from .expressions import Expression, ExpressionGraph, ExpressionNode
 from .symbols import Symbols
 
 _OPPOSITE = {
@@ -57,14 +57,14 @@ def step_functions(symbols: Symbols) -> dict[str, Expression]:
     return steps
 
 
-def with_steps(graph: Graph, formula: Expression, steps: dict[str, Expression]) -> Expression:
-    def replace(leaf: Node) -> Expression | None:
+def with_steps(graph: ExpressionGraph, formula: Expression, steps: dict[str, Expression]) -> Expression:
+    def replace(leaf: ExpressionNode) -> Expression | None:
         return steps[leaf.label] if leaf.op == "stepped" else None
 
     return graph.substitute(formula, replace) if graph.reads(formula, "stepped") else formula
 
 
-def jump_times(graph: Graph, rates: Sequence[Expression]) -> list[Expression]:
+def jump_times(graph: ExpressionGraph, rates: Sequence[Expression]) -> list[Expression]:
     """When any comparison with time changes its answer. One that never does gives 0."""
     times = []
     for at in graph.reachable(rates):
@@ -103,7 +103,9 @@ def _read(symbols: Symbols, element: libsbml.Event) -> _Event | None:
     return _Event(*firing, priority, assignments, element.getUseValuesFromTriggerTime())
 
 
-def _firing(graph: Graph, trigger: Expression, true_before: bool) -> tuple[Expression, Expression] | None:
+def _firing(
+    graph: ExpressionGraph, trigger: Expression, true_before: bool
+) -> tuple[Expression, Expression] | None:
     """The time and lateness of a trigger that holds over one span of time."""
     apply, zero, never = graph.apply, graph.number(0), graph.number(math.inf)
     opens, closes, enabled, pending = graph.number(-math.inf), never, graph.number(1), [trigger]
@@ -131,7 +133,7 @@ def _firing(graph: Graph, trigger: Expression, true_before: bool) -> tuple[Expre
     return time, apply("logical_not", apply("logical_or", at_zero, at_opening))
 
 
-def _ranks(graph: Graph, events: Sequence[_Event]) -> list[Expression]:
+def _ranks(graph: ExpressionGraph, events: Sequence[_Event]) -> list[Expression]:
     """How many events come before each: by time, then by priority, then in the file's order."""
     apply = graph.apply
     keys = [(event.time, event.late, apply("negative", event.priority)) for event in events]

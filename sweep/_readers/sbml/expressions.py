@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from ..._errors import InputError
 
-# An index into a `Graph`. A node's arguments come before it.
+# An index into a `ExpressionGraph`. A node's arguments come before it.
 Expression: TypeAlias = int
 
 MOST_OPERATIONS = 500_000
@@ -19,7 +19,7 @@ _LOGIC = {"logical_and", "logical_or", "logical_xor", "logical_not"}
 _NEUTRAL = {"add": 0, "multiply": 1, "subtract": 0, "divide": 1, "power": 1}
 
 
-class Node(NamedTuple):
+class ExpressionNode(NamedTuple):
     """`op` is a function of NumPy's, "factorial", or one of the kinds below.
 
     - "number" and "time".
@@ -32,17 +32,17 @@ class Node(NamedTuple):
     label: str = ""
 
 
-class Graph:
+class ExpressionGraph:
     """Equal formulas are one node, and operations on numbers are done at once. True is 1 and false is 0."""
 
     def __init__(self) -> None:
-        self.nodes: list[Node] = []
-        self._index: dict[Node, Expression] = {}
+        self.nodes: list[ExpressionNode] = []
+        self._index: dict[ExpressionNode, Expression] = {}
         self._kinds: list[frozenset[str]] = []
         self._operations = 0
-        self.time = self.add(Node("time"))
+        self.time = self.add(ExpressionNode("time"))
 
-    def add(self, node: Node) -> Expression:
+    def add(self, node: ExpressionNode) -> Expression:
         self.count_operation()
         if node not in self._index:
             self._index[node] = len(self.nodes)
@@ -59,7 +59,7 @@ class Graph:
             )
 
     def number(self, value: float) -> Expression:
-        return self.add(Node("number", label=float(value).hex()))
+        return self.add(ExpressionNode("number", label=float(value).hex()))
 
     def as_number(self, expression: Expression) -> float | None:
         node = self.nodes[expression]
@@ -76,7 +76,7 @@ class Graph:
         if op in ("add", "multiply") and known[0] == _NEUTRAL[op]:
             return args[1]
         if None in known:
-            return self.add(Node(op, args))
+            return self.add(ExpressionNode(op, args))
         with np.errstate(all="ignore"):
             return self.number(np.asarray(_compute(np, op, np.array(known))).item())
 
@@ -101,7 +101,9 @@ class Graph:
                 pending += self.nodes[at].args
         return sorted(seen)
 
-    def substitute(self, root: Expression, replace: Callable[[Node], Expression | None]) -> Expression:
+    def substitute(
+        self, root: Expression, replace: Callable[[ExpressionNode], Expression | None]
+    ) -> Expression:
         """With each leaf replaced, unless `replace` gives None for it."""
         new: dict[Expression, Expression] = {}
         for at in self.reachable([root]):

@@ -7,9 +7,9 @@ from jaxtyping import Bool
 from scipy.sparse.csgraph import shortest_path
 
 from .domain import evaluate_rows
-from .network import Formulas, Network
+from .network import Network, NetworkFormulas
 
-States = Bool[np.ndarray, " state"]
+StateMask = Bool[np.ndarray, " state"]
 
 _SOUNDS_INFECTED = re.compile(
     r"infec|expos|laten|incubat|sympto|virus|viral|virion|carrier|hospital|(?-i:^[EIA](\d|_|[a-z]?$))", re.I
@@ -37,7 +37,7 @@ def likely_infected(network: Network) -> list[str]:
     return [states[row] for row in np.flatnonzero(infected if infected.any() else _named(network))]
 
 
-def _named(network: Network) -> States:
+def _named(network: Network) -> StateMask:
     return np.array([_sounds_infected(state, network.names.get(state, "")) for state in network.rates])
 
 
@@ -45,23 +45,23 @@ def _sounds_infected(*names: str) -> bool:
     return any(map(_SOUNDS_INFECTED.search, names)) and not any(map(_SOUNDS_HEALTHY.search, names))
 
 
-def _state(network: Network, present: States) -> np.ndarray:
+def _state(network: Network, present: StateMask) -> np.ndarray:
     start = network.start()
     return np.where(present, np.where(start > 0, start, 1), _ABSENT ** (1 + _named(network)))[:, None]
 
 
 def _rates(network: Network, states: np.ndarray) -> np.ndarray:
-    return evaluate_rows(Formulas(network, network.rates), 0.0, states, network.defaults)
+    return evaluate_rows(NetworkFormulas(network, network.rates), 0.0, states, network.defaults)
 
 
-def _with_products(network: Network, present: States) -> States:
+def _with_products(network: Network, present: StateMask) -> StateMask:
     while (made := ~present & (_rates(network, _state(network, present))[:, 0] > _FEW)).any():
         present = present | made
     return present
 
 
-def _infected(network: Network, present: States, named: States) -> States:
-    def response(present: States) -> np.ndarray:
+def _infected(network: Network, present: StateMask, named: StateMask) -> StateMask:
+    def response(present: StateMask) -> np.ndarray:
         """The rates, in a column for each state of which a few are added."""
         return _rates(network, _state(network, present) + _FEW * np.eye(len(present)))
 

@@ -7,7 +7,7 @@ from itertools import pairwise
 
 from ..._errors import InputError
 from .document import libsbml, unsupported
-from .expressions import Expression, Graph
+from .expressions import Expression, ExpressionGraph
 
 _KINDS = {getattr(libsbml, name): name[4:].lower() for name in dir(libsbml) if name.startswith("AST_")}
 _CONSTANTS = {
@@ -47,7 +47,7 @@ class Translator:
 
     def __init__(
         self,
-        graph: Graph,
+        graph: ExpressionGraph,
         model: libsbml.Model,
         value: Callable[[str], Expression],
         rate_of: Callable[[Expression], Expression],
@@ -117,7 +117,7 @@ def _children(tree: libsbml.ASTNode) -> list[libsbml.ASTNode]:
     return [*map(tree.getChild, range(tree.getNumChildren())), *reversed(later)]
 
 
-def _operation(graph: Graph, name: str, args: list[Expression]) -> Expression | None:
+def _operation(graph: ExpressionGraph, name: str, args: list[Expression]) -> Expression | None:
     apply, one = graph.apply, graph.number(1)
     if name in _NARY:
         return graph.fold(_NARY[name][0], args, _NARY[name][1])
@@ -155,7 +155,7 @@ def _operation(graph: Graph, name: str, args: list[Expression]) -> Expression | 
     return None
 
 
-def _root(graph: Graph, degree: Expression, x: Expression) -> Expression:
+def _root(graph: ExpressionGraph, degree: Expression, x: Expression) -> Expression:
     apply, known = graph.apply, graph.as_number(degree)
     power = apply("divide", graph.number(1), degree)
     if known is not None and known % 2 == 1:

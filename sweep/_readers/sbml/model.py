@@ -19,7 +19,7 @@ from ..._model.record import Record, as_dict
 from .autonomy import is_autonomous
 from .domain import Total, conserved_totals, starting_sizes, typical_sizes
 from .expressions import Expression
-from .network import Formulas, Network
+from .network import Network, NetworkFormulas
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -41,12 +41,14 @@ class SbmlModel(Model):
         return self.network.digest
 
     def initial_state(self, params: Mapping[str, ArrayLike], xp: ModuleType = np) -> dict[str, ArrayLike]:
-        return Formulas(self.network, self.network.initial, self.given).evaluate(xp, 0.0, {}, params)
+        return NetworkFormulas(self.network, self.network.initial, self.given).evaluate(xp, 0.0, {}, params)
 
     def observe(
         self, t: ArrayLike, states: Mapping[str, ArrayLike], params: Mapping[str, ArrayLike]
     ) -> dict[str, ArrayLike]:
-        return Formulas(self.network, self.network.observed, self.given).evaluate(np, t, states, params)
+        return NetworkFormulas(self.network, self.network.observed, self.given).evaluate(
+            np, t, states, params
+        )
 
     def specialised(self, fixed: Mapping[str, Value], varied: Collection[str]) -> Model:
         network = self.network
@@ -149,12 +151,12 @@ def _tried(network: Network, reactions: Sequence[str]) -> dict[str, ArrayLike]:
         {name: (value or 1) * random.uniform(0.5, 1.5, 4) for name, value in values}
         for values in (zip(network.rates, network.start(), strict=True), network.defaults.items())
     )
-    formulas = Formulas(network, {name: network.reactions[name].rate for name in reactions})
+    formulas = NetworkFormulas(network, {name: network.reactions[name].rate for name in reactions})
     with np.errstate(all="ignore"):
         return formulas.evaluate(np, 0.0, states, params)
 
 
-class _Function(Formulas):
+class _Function(NetworkFormulas):
     """Formulas as one of a `Model`'s functions."""
 
     def __repr__(self) -> str:
@@ -216,7 +218,7 @@ def _domain(
     is_infected = np.isin(states, infected)
     highest = _highest(network, tuple(infected))
     sizes = dict(zip(states, highest, strict=True))
-    rates, swept = Formulas(network, network.rates, given), [name for name in params if name in varied]
+    rates, swept = NetworkFormulas(network, network.rates, given), [name for name in params if name in varied]
     parts: list[Simplex | Box] = []
     for total in conserved_totals(rates, highest, is_infected, params, swept):
         if start[total.rows].sum() > 0 and not is_infected[total.rows].all():
@@ -229,7 +231,9 @@ def _domain(
 def _highest(network: Network, infected: tuple[str, ...]) -> np.ndarray:
     """It takes an integration, and is the same for every experiment on the file."""
     is_infected = np.isin(list(network.rates), infected)
-    return typical_sizes(Formulas(network, network.rates), network.start(), is_infected, network.defaults)
+    return typical_sizes(
+        NetworkFormulas(network, network.rates), network.start(), is_infected, network.defaults
+    )
 
 
 def _simplex(network: Network, total: Total, given: frozenset[str]) -> Simplex:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from .expressions import Expression, Graph, Node
+from .expressions import Expression, ExpressionGraph, ExpressionNode
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Network:
     file: str
     digest: str
     title: str
-    graph: Graph
+    graph: ExpressionGraph
     rates: dict[str, Expression]
     initial: dict[str, Expression]
     # The size of each state's compartment, if it is a concentration in a constant one. Otherwise 1.
@@ -43,10 +43,12 @@ class Network:
 
     def start(self) -> Float[np.ndarray, " state"]:
         """The initial state at the file's own parameter values."""
-        return np.array([*Formulas(self, self.initial).evaluate(np, 0.0, {}, self.defaults).values()], float)
+        return np.array(
+            [*NetworkFormulas(self, self.initial).evaluate(np, 0.0, {}, self.defaults).values()], float
+        )
 
 
-class Formulas:
+class NetworkFormulas:
     """Some of a network's formulas, as a function of time, states and parameters.
 
     A derived parameter follows its formula if `params` lacks it, and takes its value from `params` if it is
@@ -62,7 +64,7 @@ class Formulas:
     def evaluate(
         self, xp: ModuleType, t: ArrayLike, states: Mapping[str, ArrayLike], params: Mapping[str, ArrayLike]
     ) -> dict[str, ArrayLike]:
-        def look_up(node: Node, formula: ArrayLike = 0.0) -> ArrayLike:
+        def look_up(node: ExpressionNode, formula: ArrayLike = 0.0) -> ArrayLike:
             name = node.label
             if node.op == "time":
                 return t

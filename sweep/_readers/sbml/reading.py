@@ -11,7 +11,7 @@ from ..._model.limits import require_within
 from .document import libsbml, read_document
 from .events import jump_times, step_functions, with_steps
 from .expressions import Expression
-from .network import Formulas, Network, Reaction
+from .network import Network, NetworkFormulas, Reaction
 from .symbols import Symbols, stated_stoichiometry
 
 
@@ -74,7 +74,9 @@ def _network(symbols: Symbols, path: Path, digest: str) -> Network:
         derived={},
         names={name: _one_line(text) for name, text in names.items() if text and text != name},
     )
-    numbers = Formulas(network, initial | coefficients | settable).evaluate(np, 0.0, {}, network.defaults)
+    numbers = NetworkFormulas(network, initial | coefficients | settable).evaluate(
+        np, 0.0, {}, network.defaults
+    )
     at_defaults = {name: np.asarray(number, float).item() for name, number in numbers.items()}
     for name in states:
         if not np.isfinite(at_defaults[name]):

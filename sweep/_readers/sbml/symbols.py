@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 
 from ..._errors import InputError
 from .document import libsbml, unsupported
-from .expressions import Expression, Graph, Node
+from .expressions import Expression, ExpressionGraph, ExpressionNode
 from .mathml import Translator
 
 
@@ -14,7 +14,7 @@ class Symbols:
     """Formulas are made when first asked for, so the order of the file's rules does not matter."""
 
     def __init__(self, model: libsbml.Model) -> None:
-        self.model, self.graph = model, Graph()
+        self.model, self.graph = model, ExpressionGraph()
         self.translate = Translator(self.graph, model, self.value, self._rate_of)
         self.species = {species.getId(): species for species in model.getListOfSpecies()}
         self.reactions = {reaction.getId(): reaction for reaction in model.getListOfReactions()}
@@ -154,15 +154,15 @@ class Symbols:
             # A clock stays as it is, so that events and jumps can be read from it.
             if graph.reads(formula, "state") or graph.slope(formula) is not None:
                 return formula
-            return graph.add(Node("settable", (formula,), name))
+            return graph.add(ExpressionNode("settable", (formula,), name))
         if name in self.states:
-            return graph.add(Node("state", label=name))
+            return graph.add(ExpressionNode("state", label=name))
         compartment = self._diluted_in(name)
         resized = compartment is not None and self._is_resized(compartment)
         if name in self.stepped:
             if resized:
                 raise unsupported(f"an event sets {name!r} in a compartment whose size varies")
-            return graph.add(Node("stepped", label=name))
+            return graph.add(ExpressionNode("stepped", label=name))
         if compartment and resized:
             amount = graph.apply("multiply", self.initial(name), self.initial(compartment))
             return graph.apply("divide", amount, self.value(compartment))
@@ -188,10 +188,10 @@ class Symbols:
                 return self._parameter(name, number)
         if name in self.states or (isinstance(element, libsbml.SpeciesReference) and self.is_plain(name)):
             return formula
-        return graph.add(Node("settable", (formula,), name))
+        return graph.add(ExpressionNode("settable", (formula,), name))
 
     def at_start(self, formula: Expression) -> Expression:
-        def replace(leaf: Node) -> Expression | None:
+        def replace(leaf: ExpressionNode) -> Expression | None:
             if leaf.op == "time":
                 return self.graph.number(0)
             return self.initial(leaf.label) if leaf.op in ("state", "stepped") else None
@@ -222,7 +222,7 @@ class Symbols:
         if not math.isfinite(default):
             return self.graph.number(default)
         self.defaults[name] = default
-        return self.graph.add(Node("parameter", label=name))
+        return self.graph.add(ExpressionNode("parameter", label=name))
 
     def _diluted_in(self, name: str) -> str | None:
         """The compartment of a species whose id means a concentration."""

@@ -7,13 +7,13 @@ from matplotlib.colors import BoundaryNorm, ListedColormap, Normalize
 
 from .colours import NO_VALUE, Colouring
 
-Fields = Float[np.ndarray, "panel y x"]
+PanelValues = Float[np.ndarray, "panel y x"]
 
 _REST, _OTHER, _APERIODIC = "#FFFFFF", "#882255", "#000000"
 _CYCLES = ("#56B4E9", "#F0E442", "#009E73", "#E69F00", "#0072B2", "#CC79A7", "#D55E00")
 
 
-def period_colouring(periods: Fields) -> tuple[Fields, Colouring]:
+def period_colouring(periods: PanelValues) -> tuple[PanelValues, Colouring]:
     """The numbers to draw, and their colours. Multiples of one period get a legend, and others a scale."""
     cycles = periods[np.isfinite(periods) & (periods > 0)]
     # Sixty times the shortest is a multiple of the forcing's, even where no cycle has that period.

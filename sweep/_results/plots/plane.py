@@ -23,7 +23,7 @@ from .regions import Line, nearest_points
 from .styles import LineStyle
 from .text import axis_label, symbol
 
-Field = Shaped[np.ndarray, "y x"]
+PlaneValues = Shaped[np.ndarray, "y x"]
 
 # More cells than this across a figure are finer than its pixels.
 _MOST_CELLS = 1200
@@ -42,7 +42,7 @@ class Plane:
     x: str
     y: str | None
 
-    def field(self, name: str) -> Field:
+    def field(self, name: str) -> PlaneValues:
         sizes = {axis: self.dataset.sizes[axis] for axis in (self.y, self.x) if axis}
         return np.atleast_2d(self.dataset[name].variable.compute().set_dims(sizes).values)
 
@@ -59,7 +59,7 @@ class Plane:
         # Rates that are all positive get no negative margin.
         return np.exp(edges) if log else edges.clip(0 if centres[0] >= 0 else None)
 
-    def to_the_frame(self, values: Field) -> tuple[Line, Line, Field]:
+    def to_the_frame(self, values: PlaneValues) -> tuple[Line, Line, PlaneValues]:
         """Arguments for a contour that runs out to the outer cells' edges."""
         x, y = (
             np.insert(self.edges(axis)[[0, -1]], 1, self.dataset[axis].values if axis else 0.5)
@@ -116,8 +116,8 @@ def draw_planes(
 
 
 def _up_to_the_curves(
-    ax: Axes, plane: Plane, y: str, values: Field, curves: xr.Dataset, pixels: int
-) -> tuple[Line, Line, Field]:
+    ax: Axes, plane: Plane, y: str, values: PlaneValues, curves: xr.Dataset, pixels: int
+) -> tuple[Line, Line, PlaneValues]:
     """A finer mesh, whose colours change on the curves. It ends at the outermost points, as they do."""
     across, up = (plane.dataset[axis].values.astype(float) for axis in (plane.x, y))
     ax.set(xlim=across[[0, -1]], ylim=up[[0, -1]])
@@ -169,7 +169,7 @@ def _tick_few_values(ax: Axes, which: str, coordinate: xr.DataArray) -> None:
         axis.set_ticks([], minor=True)
 
 
-def _contour(ax: Axes, plane: Plane, values: Field, level: float, style: LineStyle) -> bool:
+def _contour(ax: Axes, plane: Plane, values: PlaneValues, level: float, style: LineStyle) -> bool:
     if not ((values < level).any() and (values > level).any()):
         return False
     ax.contour(

@@ -14,7 +14,7 @@ from unrun import span, unrun
 
 import sweep
 from sweep._analyses.boundaries import api, continuation
-from sweep._analyses.boundaries.census import Census
+from sweep._analyses.boundaries.census import EquilibriumCensus
 from sweep._analyses.boundaries.window import Window
 from sweep._analyses.rebuilt import Rebuilt
 
@@ -151,7 +151,7 @@ def test_a_state_that_is_nan_at_equilibrium_is_left_out():
     found = rebuilt.engine.equilibria(rebuilt.values({"alpha": np.array([0.5]), "delta": np.array([0.1])}))
     only_prey = dataclasses.replace(found, state=found.state[:, :1] * [1, np.nan])
     rebuilt.engine.equilibria = lambda params: only_prey
-    (site,) = Census(Window(rebuilt, ["alpha", "delta"])).sites(np.array([[0.5, 0.5]]))
+    (site,) = EquilibriumCensus(Window(rebuilt, ["alpha", "delta"])).sites(np.array([[0.5, 0.5]]))
     assert [equilibrium.signature[1] for equilibrium in site.equilibria] == [0]
 
 

@@ -5,14 +5,14 @@ import pytest
 from closed_forms import FORMS
 
 import sweep
-from sweep._analyses.check.backward import Bifurcation
+from sweep._analyses.check.backward import BackwardTest
 from sweep._analyses.study import Study
 from sweep._readers.experiment import load_plan
 
 
 def coefficients(model, values):
     engine = Study(load_plan(sweep.Experiment(model))).engine()
-    return Bifurcation(engine).coefficients(values)
+    return BackwardTest(engine).coefficients(values)
 
 
 @pytest.mark.parametrize("name", FORMS)

@@ -23,7 +23,7 @@ from sweep._analyses.proofs.certificate import (
 )
 from sweep._analyses.proofs.exact.balls import BITS, Ball, ball, reciprocal, sign
 from sweep._analyses.proofs.exact.check import check
-from sweep._analyses.proofs.exact.equilibrium import Equilibrium
+from sweep._analyses.proofs.exact.equilibrium import EnclosedEquilibrium
 
 
 def system(*rates, denominators=(), simplices=()):
@@ -115,7 +115,7 @@ def test_a_total_that_drifts_is_refused():
 
 
 def test_an_irrational_equilibrium_is_enclosed():
-    (root,) = Equilibrium(system({(0,): 2, (2,): -1}), [1.4142136], [1.0]).star
+    (root,) = EnclosedEquilibrium(system({(0,): 2, (2,): -1}), [1.4142136], [1.0]).star
     low, high = (Fraction(root.middle + side * root.radius, 2**BITS) for side in (-1, 1))
     assert low**2 < 2 < high**2 and high - low < 1e-20
 

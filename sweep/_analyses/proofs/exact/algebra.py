@@ -59,7 +59,7 @@ def homogenised(polynomial: Laurent, simplex: Mapping[int, Fraction], size: int)
     return result
 
 
-class Point:
+class MonomialValues:
     """The values of monomials at a point, each worked out once."""
 
     def __init__(self, coordinates: Sequence[Number]) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from fractions import Fraction
 
 from ..certificate import NotProved, Polynomial, RationalSystem
-from .algebra import Point, derivative
+from .algebra import MonomialValues, derivative
 from .balls import Number, reciprocal, sign
 
 
@@ -54,7 +54,7 @@ def limits(system: RationalSystem, aside: Sequence[int], star: Sequence[Number])
         values.insert(state, 0)
     counters: list[int] = []
     for state in reversed(aside):
-        rate, point = system.rates[state], Point(list(values))
+        rate, point = system.rates[state], MonomialValues(list(values))
         damping = derivative(rate, state)
         if any(monomial[counter] for monomial in rate for counter in counters) or (
             damping and sign(point.value(damping)) >= 0

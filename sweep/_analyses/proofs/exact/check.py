@@ -32,7 +32,7 @@ from ..certificate import (
 from . import cascade
 from .algebra import Laurent, has_full_rank, homogenised, variable
 from .balls import Number, sign
-from .equilibrium import Equilibrium
+from .equilibrium import EnclosedEquilibrium
 from .identity import balanced, descent, subtracted
 from .lasalle import require_lasalle
 
@@ -44,7 +44,7 @@ _CORRECTION = 1e-4
 class Theorem:
     """A checked proof. Its numbers enclose the true ones."""
 
-    at: Equilibrium
+    at: EnclosedEquilibrium
     function: dict[FunctionTerm, Number]
     remainder: dict[RemainderTerm, Number]
     # The positive c of each monomial in y.
@@ -61,7 +61,7 @@ def check(whole: RationalSystem, certificate: Certificate, reduced: bool = False
     system = cascade.without(whole, aside) if aside else whole
     if not _is_well_formed(system, certificate):
         raise NotProved("The certificate is malformed.")
-    at = Equilibrium(system, certificate.equilibrium, certificate.units)
+    at = EnclosedEquilibrium(system, certificate.equilibrium, certificate.units)
     poles = {term.variable for term in certificate.function if isinstance(term, Volterra)} - {*at.absent}
     _require_invariant_domain(system, poles)
     _require_positive_definite(system, certificate.function)

@@ -6,7 +6,7 @@ from fractions import Fraction
 import numpy as np
 
 from ..certificate import Monomial, NotProved, RationalSystem
-from .algebra import Laurent, Point, combination, derivative, dot, homogenised, variable
+from .algebra import Laurent, MonomialValues, combination, derivative, dot, homogenised, variable
 from .balls import Ball, Number, ball, sign
 
 _NEWTON_STEPS = 3
@@ -14,7 +14,7 @@ _NEWTON_STEPS = 3
 _BOX_BITS, _NEAR = 80, 1e-6
 
 
-class Equilibrium:
+class EnclosedEquilibrium:
     """A system, extended by its denominators, about a point y* that is proved to be an equilibrium."""
 
     def __init__(self, system: RationalSystem, rounded: Sequence[float], units: Sequence[float]) -> None:
@@ -31,9 +31,11 @@ class Equilibrium:
         self.constraints: list[Laurent] = [{**total, self.one: Fraction(-1)} for total in totals]
         for index, denominator in enumerate(system.denominators, states):
             self.constraints.append({**denominator, variable(index, size): Fraction(-1)})
-        guess = Point([*map(Fraction, rounded), *[1] * (size - states)])
+        guess = MonomialValues([*map(Fraction, rounded), *[1] * (size - states)])
         self.star = self._enclosed([*guess.coordinates[:states], *map(guess.value, system.denominators)])
-        self.scale = Point([Fraction(units[i]) if i in self.absent else y for i, y in enumerate(self.star)])
+        self.scale = MonomialValues(
+            [Fraction(units[i]) if i in self.absent else y for i, y in enumerate(self.star)]
+        )
 
     def vanishes(self, monomial: Monomial) -> bool:
         """Whether it has an absent factor."""
@@ -64,11 +66,11 @@ class Equilibrium:
         slopes = [[derivative(equation, index) for index in self.present] for equation in equations]
         refusal = NotProved("No isolated equilibrium could be enclosed there, as happens at a bifurcation.")
 
-        def point(values: Sequence[Ball]) -> Point:
+        def point(values: Sequence[Ball]) -> MonomialValues:
             if any(sign(value) <= 0 for value in values):
                 raise refusal
             placed = dict(zip(self.present, values, strict=True))
-            return Point([placed.get(index, 0) for index in range(len(guess))])
+            return MonomialValues([placed.get(index, 0) for index in range(len(guess))])
 
         def newton_step(values: Sequence[Ball]) -> list[Ball]:
             residuals = list(map(point(values).value, equations))

@@ -15,17 +15,17 @@ from fractions import Fraction
 from ..certificate import FunctionTerm, Means, Monomial, NotProved, Product, RemainderTerm, Square, Volterra
 from .algebra import Laurent, Span, collected, combination, dot, ratio, variable
 from .balls import Ball, Number, ball, is_zero, reciprocal, sign
-from .equilibrium import Equilibrium
+from .equilibrium import EnclosedEquilibrium
 
 
-def deviation(at: Equilibrium, form: Sequence[float]) -> Laurent:
+def deviation(at: EnclosedEquilibrium, form: Sequence[float]) -> Laurent:
     """form . (y - y*)"""
     weights = {index: Fraction(weight) for index, weight in enumerate(form) if weight}
     terms: list[tuple[Monomial, Number]] = [(variable(i, len(form)), w) for i, w in weights.items()]
     return collected(terms + [(at.one, -w * at.star[i]) for i, w in weights.items()])
 
 
-def descent(at: Equilibrium, term: FunctionTerm) -> Laurent:
+def descent(at: EnclosedEquilibrium, term: FunctionTerm) -> Laurent:
     """Minus the derivative of a term of V along the flow, by the chain rule."""
     size = at.system.size
     if isinstance(term, Volterra):
@@ -38,7 +38,7 @@ def descent(at: Equilibrium, term: FunctionTerm) -> Laurent:
     return dot([(deviation(at, term.form), speed)])
 
 
-def subtracted(at: Equilibrium, term: RemainderTerm) -> Laurent:
+def subtracted(at: EnclosedEquilibrium, term: RemainderTerm) -> Laurent:
     """Minus a remainder term."""
     if isinstance(term, Means):
         count = len(term.monomials)
@@ -58,7 +58,10 @@ def subtracted(at: Equilibrium, term: RemainderTerm) -> Laurent:
 
 
 def balanced(
-    at: Equilibrium, columns: Sequence[Laurent], rounded: Sequence[float], cancelled: frozenset[Monomial]
+    at: EnclosedEquilibrium,
+    columns: Sequence[Laurent],
+    rounded: Sequence[float],
+    cancelled: frozenset[Monomial],
 ) -> tuple[list[Number], Laurent]:
     """True weights near the `rounded` ones, and the coefficients c of the weighted sum, all positive.
 

@@ -10,12 +10,15 @@ from collections.abc import Collection, Iterable
 from ..certificate import Means, Monomial, NotProved, RemainderTerm, Square
 from .algebra import Laurent, Span, has_full_rank, ratio, variable
 from .balls import Number, sign
-from .equilibrium import Equilibrium
+from .equilibrium import EnclosedEquilibrium
 from .identity import deviation
 
 
 def require_lasalle(
-    at: Equilibrium, coefficients: Laurent, remainder: Iterable[RemainderTerm], positive: Collection[int]
+    at: EnclosedEquilibrium,
+    coefficients: Laurent,
+    remainder: Iterable[RemainderTerm],
+    positive: Collection[int],
 ) -> list[int]:
     """`positive` has the variables that V keeps away from zero. Returns the states whose rates were used."""
     orbit = _Orbit(at, positive, [m for m in coefficients if not at.vanishes(m)])
@@ -45,7 +48,7 @@ def require_lasalle(
 class _Orbit:
     """What is known of a limit orbit: which monomials in u are 1 on it, and which absent states are 0."""
 
-    def __init__(self, at: Equilibrium, positive: Collection[int], ones: Iterable[Monomial]) -> None:
+    def __init__(self, at: EnclosedEquilibrium, positive: Collection[int], ones: Iterable[Monomial]) -> None:
         self._at, self._positive, self._size = at, positive, at.system.size
         self.ones, self._zeros = Span(ones), set[int]()
 

@@ -34,7 +34,7 @@ DICTIONARIES = (
 )
 
 
-def columns(system: ScaledSystem, dictionary: Dictionary) -> list[terms.Columns]:
+def columns(system: ScaledSystem, dictionary: Dictionary) -> list[terms.MonomialColumns]:
     """V's terms come first. A remainder term is offered only if it fits the monomials that those produce."""
     blocks, singles = [terms.volterra_terms(system)], system.eye[: system.states].astype(float)
     if dictionary.sums:
@@ -59,7 +59,7 @@ def columns(system: ScaledSystem, dictionary: Dictionary) -> list[terms.Columns]
     return blocks
 
 
-def _support(blocks: list[terms.Columns]) -> Monomials:
+def _support(blocks: list[terms.MonomialColumns]) -> Monomials:
     monomials = np.vstack([block.support for block in blocks])
     return distinct(np.vstack([monomials, np.zeros(monomials.shape[1], int)]))
 
@@ -114,7 +114,7 @@ def _with_midpoints(packed: bytes, present: tuple[bool, ...]) -> Int[np.ndarray,
     return np.stack([support[first[fits]], support[second[fits]]], axis=1)
 
 
-def _fitting_squares(system: ScaledSystem, forms: Forms, support: Monomials) -> terms.Columns:
+def _fitting_squares(system: ScaledSystem, forms: Forms, support: Monomials) -> terms.MonomialColumns:
     plain, code = terms.square_terms(system, forms, np.zeros(forms.shape, int)), codes(support)
     fits = np.isin(code[:, None, None] + codes(plain.monomials), code) | (plain.values == 0)
     factor, form = np.nonzero(fits.all(axis=2))

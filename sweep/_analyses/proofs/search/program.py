@@ -21,11 +21,11 @@ from scipy.optimize import linprog
 
 from ..certificate import Certificate
 from .scaled import Monomials, ScaledSystem, codes
-from .terms import Columns
+from .terms import MonomialColumns
 
 
 @dataclass(frozen=True)
-class Attempt:
+class ProgramSolution:
     # What a unit of margin in one row is worth, in units of weight.
     penalty: float = 1e4
     # HiGHS drops entries below 1e-9, so the largest in each row is made this big.
@@ -40,10 +40,10 @@ class Thresholds:
     """They decide how often a proof is found, and never whether one is sound."""
 
     # Rounding decides whether a solution passes the exact check. If one fails, another attempt may not.
-    attempts: tuple[Attempt, ...] = (
-        Attempt(),
-        Attempt(penalty=1e2),
-        Attempt(row_size=1e5, least_weight=1e-13, rescaled=True),
+    attempts: tuple[ProgramSolution, ...] = (
+        ProgramSolution(),
+        ProgramSolution(penalty=1e2),
+        ProgramSolution(row_size=1e5, least_weight=1e-13, rescaled=True),
     )
     # An entry is zero if it is less than this share of the numbers that were added to make it.
     rounding: float = 1e-12
@@ -60,7 +60,9 @@ THRESHOLDS = Thresholds()
 
 
 def solutions(
-    system: ScaledSystem, blocks: Sequence[Columns], expected: Float[np.ndarray, " variable"] | None = None
+    system: ScaledSystem,
+    blocks: Sequence[MonomialColumns],
+    expected: Float[np.ndarray, " variable"] | None = None,
 ) -> Iterator[Certificate]:
     """The first block has the Volterra terms. Their `expected` weights, if given, set the scale."""
     starts = np.cumsum([0, *(len(block.values) for block in blocks)]).tolist()
@@ -88,7 +90,9 @@ def solutions(
         yield Certificate(system.equilibrium, system.units, function, remainder, cancelled)
 
 
-def _assembled(blocks: Sequence[Columns], starts: Sequence[int]) -> tuple[Monomials, sparse.coo_array]:
+def _assembled(
+    blocks: Sequence[MonomialColumns], starts: Sequence[int]
+) -> tuple[Monomials, sparse.coo_array]:
     """A, with a row for each monomial but the constant."""
     monomials = np.vstack([block.support for block in blocks])
     values = np.concatenate([block.values[block.values != 0] for block in blocks])
@@ -149,7 +153,7 @@ def _weights(
     is_signed: Bool[np.ndarray, " column"],
     forced: Bool[np.ndarray, " row"],
     infected: Bool[np.ndarray, " state"],
-    attempt: Attempt,
+    attempt: ProgramSolution,
 ) -> Float[np.ndarray, " column"] | None:
     (height, width), states = matrix.shape, np.arange(len(infected))
     # The rows of A, and then one for each state's Volterra term.
