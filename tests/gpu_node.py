@@ -25,7 +25,7 @@ from sweep._backend.xla import program as xla
 from sweep._batch.status import read_status
 from sweep._readers.experiment import load_plan
 
-DEVICES, KNOWN, LAUNCH = jax.devices("cpu"), known_answers(), xla.Program.__call__
+DEVICES, KNOWN, LAUNCH = jax.devices("cpu"), known_answers(), xla.XlaProgram.__call__
 
 
 def run(name, store):
@@ -53,7 +53,7 @@ def whole_jobs(folder):
     for name in KNOWN:
         used.clear(), compiled.clear()
         with (
-            patch.object(xla.Program, "__call__", launch),
+            patch.object(xla.XlaProgram, "__call__", launch),
             patch.object(kernel, "obtain", counting),
             noting_kernels() as noted,
         ):
@@ -76,7 +76,7 @@ def running_out_of_memory(folder):
                 raise ValueError("RESOURCE_EXHAUSTED: Out of memory")
         return LAUNCH(program, jobs, *arguments)
 
-    with patch.object(xla.Program, "__call__", cramped):
+    with patch.object(xla.XlaProgram, "__call__", cramped):
         run("outbreak", folder / "cramped.zarr")
     assert set(widths) == {widest["jobs"], widest["jobs"] // 2}
 
@@ -87,7 +87,10 @@ def a_planted_disagreement(folder):
         return [1.01 * np.asarray(x) if x.dtype.kind == "f" and jobs.capacity > 4096 else x for x in results]
 
     store = folder / "faulty.zarr"
-    with patch.object(xla.Program, "__call__", faulty), pytest.raises(OSError, match=r"(?s)8 of 8.*peak is"):
+    with (
+        patch.object(xla.XlaProgram, "__call__", faulty),
+        pytest.raises(OSError, match=r"(?s)8 of 8.*peak is"),
+    ):
         run("outbreak", store)
     assert records(store) == [] and [check.verdict for check in read_status(store).checks] == ["disagreed"]
 

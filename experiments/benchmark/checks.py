@@ -85,10 +85,10 @@ def age(folder: Path, size: Size) -> str:
 
 
 def host(folder: Path, size: Size) -> str:
-    """In the GPU's form, which a CPU runs far more slowly than its own."""
+    """In the GPU's form, which a CPU runs far more slowly than its own, so at half the side."""
     rows, file = [], folder / "experiment.toml"
     for name in ("plane", "cycles"):
-        file.write_text(workloads(size.shrink)[name].experiment)
+        file.write_text(workloads(2 * size.shrink)[name].experiment)
         process = python(HERE / "product_host_time.py", file, cache=folder / "cache", cores=CORES[:1])
         outside, pairs = json.loads(process.output.splitlines()[-1])
         rows.append((name, f"{1e6 * outside / pairs:.3f}"))
