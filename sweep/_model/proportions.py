@@ -15,7 +15,7 @@ from .record import Record
 def in_proportions(counts: Equations, population: Sequence[str], fixed: Mapping[str, ArrayLike]) -> Equations:
     """The equations of x = y / sum(y), for rates f that are homogeneous of degree one.
 
-    They are x' = f(x) - x sum(f(x)) (Busenberg and van den Driessche, 1990). The sums are over the states in
+    They are x' = f(x) - x sum(f(x)). The sums are over the states in
     `population`. The others are accumulators.
     """
     model, names = counts.model, list(counts.shapes)
