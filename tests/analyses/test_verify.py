@@ -35,7 +35,7 @@ def first(mask):
 
 def test_a_right_store_passes_with_its_progress_shown(model_file, plane, capsys, monkeypatch):
     assert ((plane.regime == vaccination.regime(plane.beta, plane.phi)) | (plane.regime == 0)).all()
-    monkeypatch.setattr("sweep._analyses.verify.progress._GAP_SECONDS", 0)
+    monkeypatch.setattr("sweep._batch.progress._ITEM_GAP_SECONDS", 0)
     assert main(["verify", str(RIGHT), "--model", str(model_file), "--points", "8"]) == 0
     out, err = capsys.readouterr()
     assert out == "Recomputed 8 of 200 decided points: none disagrees.\n"
