@@ -50,7 +50,7 @@ def _bar(**settings: Any) -> "tqdm | None":
 
 
 def with_progress(items: Iterable[Item], total: int, noun: str, done: str, opening: str) -> Iterator[Item]:
-    """A log gets the `opening` line, and now and then one such as "3 points `done`"."""
+    """A log gets the `opening` line, and now and then one such as "3 of 8 points `done`"."""
     if (bar := _bar(iterable=items, total=total, unit=noun)) is not None:
         yield from bar
         return

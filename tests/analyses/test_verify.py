@@ -39,7 +39,7 @@ def test_a_right_store_passes_with_its_progress_shown(model_file, plane, capsys,
     assert main(["verify", str(RIGHT), "--model", str(model_file), "--points", "8"]) == 0
     out, err = capsys.readouterr()
     assert out == "Recomputed 8 of 200 decided points: none disagrees.\n"
-    assert "up to 8 points" in err and "7 points recomputed" in err
+    assert "up to 8 points" in err and "7 of 8 points recomputed" in err
 
 
 def test_swapped_outcomes_are_found_in_a_copy(model_file, plane, tmp_path, capsys):

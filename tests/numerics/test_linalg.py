@@ -12,8 +12,7 @@ from sweep._equilibria.reproduction import spectral_radius
 from sweep._equilibria.stability import square_until_clear
 from sweep._numerics import linalg
 
-# Past 12 rows a matrix stays in loops.
-SIZES = [1, 3, 5, 8, 13]
+SIZES = [1, 3, 5, 8, 24]
 
 
 @pytest.fixture(params=[by_llvm, in_gpu_form])
